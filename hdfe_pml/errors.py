@@ -1,0 +1,56 @@
+"""Errors and warnings. Each message says what is wrong and what to do about it."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+class HdfeError(Exception):
+    """Base class of every error that hdfe_pml raises on purpose."""
+
+
+class SpecificationError(HdfeError, ValueError):
+    """A formula or an argument cannot be understood."""
+
+
+class DataError(HdfeError, ValueError):
+    """The data cannot be read, or the model cannot be fitted to them."""
+
+
+class ConvergenceError(HdfeError, RuntimeError):
+    """An iterative method stopped short of a solution. `history` has a record per iteration."""
+
+    def __init__(self, message: str, history: Sequence[Any] = ()) -> None:
+        super().__init__(message)
+        self.history = tuple(history)
+
+
+class HdfeWarning(UserWarning):
+    """A result is valid, but easy to misread."""
+
+
+def plural(count: float, noun: str) -> str:
+    """'1 row', '1,200 rows'."""
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def unknown_name(kind: str, name: str, known: Iterable[str]) -> SpecificationError:
+    """The error for a name that is not among `known`, suggesting the nearest."""
+    names = [str(candidate) for candidate in known]
+    by_lower_case = {candidate.lower(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    if nearest:
+        remedy = f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    elif names:
+        remedy = f"Choose from: {', '.join(names[:12])}{', ...' if len(names) > 12 else '.'}"
+    else:
+        remedy = "There are none to choose from."
+    return SpecificationError(f"There is no {kind} {name!r}. {remedy}")
+
+
+def require_choice(argument: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise SpecificationError(f"{argument} must be one of {listed}, not {value!r}.")
