@@ -1,24 +1,57 @@
 """A data file, and how to read it."""
 
+from __future__ import annotations
+
+import difflib
 import os
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import pandas as pd
+from hdfe_pml.errors import DataError, SpecificationError
+from hdfe_pml.reading.formats import unpacked, unreadable
+from hdfe_pml.reading.options import Options, given
 
-from hdfe_pml.errors import DataError, unknown_name
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-@dataclass(frozen=True)
-class DataFile:
-    """A clean local CSV, Parquet, Feather, Stata or Excel file."""
+@dataclass(frozen=True, repr=False)
+class DataFile(Options):
+    """A local CSV, Parquet, Feather, Stata or Excel file, with what cannot be told from it.
+
+    An option left as None is detected. One that does not apply to the format is refused.
+
+    encoding: of a text or Stata file, such as "cp1252".
+    delimiter: one character, or "tab" or "space".
+    decimal, thousands: the marks in numbers. thousands="" says that there is none.
+    header_row: the line or row with the column names, counting from 1.
+    footer_rows: how many rows at the end are not data, not counting blank ones.
+    sheet: a name, or a position counting from 1.
+    missing: further values that mean missing, in every column.
+    """
 
     path: str | os.PathLike[str]
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.path, str | os.PathLike) or not os.fspath(self.path):
+            raise SpecificationError(f"path must name a file, not {self.path!r}.")
+        if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", str(self.path)):
+            raise DataError(f"{self.path} is not a local path. Download the file first.")
+        super().__post_init__()
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={getattr(self, name)!r}" for name in given(self))
+        return f"DataFile({os.fspath(self.path)!r}{options})"
+
     def columns(self) -> list[str]:
-        """The names of the columns."""
-        return list(self.read().columns)
+        """The names in the header, in order."""
+        from hdfe_pml.reading.frames import open_source
+
+        with open_source(self._existing_path(), self) as source:
+            return [name for name in source.names if name]
 
     def read(
         self,
@@ -27,32 +60,39 @@ class DataFile:
         ids: Collection[str] = (),
         numbers: Collection[str] = (),
     ) -> pd.DataFrame:
-        """The named columns. Those in `numbers` must be numeric."""
-        path = Path(self.path)
-        if not path.exists():
-            raise DataError(f"There is no file {path}. Check the path.")
-        if path.suffix == ".dta":
-            frame = pd.read_stata(path, convert_categoricals=False)
-        elif path.suffix == ".parquet" or path.is_dir():
-            frame = pd.read_parquet(path).reset_index(drop=True)
-        elif path.suffix == ".feather":
-            frame = pd.read_feather(path)
-        elif path.suffix == ".xlsx":
-            frame = pd.read_excel(path, engine="calamine")
-        else:
-            frame = pd.read_csv(path, float_precision="round_trip")
-        for name in [*(columns or ()), *ids, *numbers]:
-            if name not in frame:
-                raise unknown_name("column", name, frame.columns)
-        for name in numbers:
-            if not pd.api.types.is_numeric_dtype(frame[name]):
-                raise DataError(f"Column {name!r} of {path} must hold numbers.")
-        return frame if columns is None else frame[list(columns)]
+        """The named columns, or all. The rows are the same whichever are named.
+
+        `ids` are identifiers, whose distinct codes stay distinct. `numbers` must be numeric.
+        """
+        from hdfe_pml.reading.frames import read_frame
+
+        for argument, names in {"columns": columns, "ids": ids, "numbers": numbers}.items():
+            if isinstance(names, str):
+                raise SpecificationError(f"{argument} must be a list of names: [{names!r}].")
+        return read_frame(self._existing_path(), self, columns, ids, numbers)
 
     def value_labels(self) -> dict[str, dict[float, str]]:
-        """The labels of a Stata file's codes, by column."""
-        if Path(self.path).suffix != ".dta":
-            return {}
-        import pyreadstat
+        """For a Stata file, each labelled column's labels by code. Empty for other formats."""
+        from hdfe_pml.reading.frames import checked_format
 
-        return pyreadstat.read_dta(self.path, metadataonly=True)[1].variable_value_labels
+        path = self._existing_path()
+        if checked_format(path, self) != "Stata":
+            return {}
+        from hdfe_pml.reading.stata import StataFile
+
+        with unpacked(path) as content:
+            return StataFile(path, content, self).value_labels()
+
+    def _existing_path(self) -> Path:
+        path = Path(os.path.expanduser(self.path))
+        try:
+            if path.is_file() or path.is_dir():
+                return path
+            if path.exists():
+                raise DataError(f"{path} is a pipe or a device. Save the data to a file first.")
+            neighbours = os.listdir(path.parent) if path.parent.is_dir() else []
+        except OSError as error:
+            raise unreadable(path, error) from error
+        nearest = difflib.get_close_matches(path.name, neighbours, n=1, cutoff=0.7)
+        remedy = f"Did you mean {nearest[0]!r}?" if nearest else "Check the path."
+        raise DataError(f"There is no file {path.absolute()}. {remedy}")
