@@ -29,7 +29,7 @@ class Style(NamedTuple):
         if self.thousands == ",":  # Indian grouping: 12,34,567.
             whole += "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"
         digits = f"(?:(?:{whole})(?:{point}[0-9]*)?|{point}[0-9]+)"
-        return f"[-+−]?(?:{digits}(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))"
+        return f"[-+−]?(?:{digits}(?:[eE][-+]?[0-9]{{1,4}})?|(?i:inf|infinity))"
 
     def matches(self, text: pa.Array) -> pa.Array:
         """Which texts are numerals of this style."""
