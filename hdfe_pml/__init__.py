@@ -1,7 +1,23 @@
 """Poisson and related pseudo-maximum-likelihood models with high-dimensional fixed effects."""
 
 from hdfe_pml.errors import ConvergenceError, DataError, HdfeError, HdfeWarning, SpecificationError
+from hdfe_pml.estimators import ppml
+from hdfe_pml.reading import DataFile
+from hdfe_pml.results.fit import Fit
+from hdfe_pml.simulate import simulate_gravity
+from hdfe_pml.solver import Solver
 
 __version__ = "0.1.0"
 
-__all__ = ["ConvergenceError", "DataError", "HdfeError", "HdfeWarning", "SpecificationError"]
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "DataFile",
+    "Fit",
+    "HdfeError",
+    "HdfeWarning",
+    "Solver",
+    "SpecificationError",
+    "ppml",
+    "simulate_gravity",
+]

@@ -1,6 +1,8 @@
 """Errors and warnings. Each message says what is wrong and what to do about it."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -27,6 +29,14 @@ class ConvergenceError(HdfeError, RuntimeError):
 
 class HdfeWarning(UserWarning):
     """A result is valid, but easy to misread."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the line that called into this package."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("hdfe_pml"):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, HdfeWarning, stacklevel=depth)
 
 
 def plural(count: float, noun: str) -> str:

@@ -1,0 +1,70 @@
+"""Connected components of levels, by union-find: one pass over the rows and no edge list."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from hdfe_pml.absorb.blocks import Effects
+from hdfe_pml.arrays import Integers
+from hdfe_pml.runtime.compiling import kernel, subroutine
+
+
+@subroutine
+def _root(parents: Integers, node: int) -> int:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@kernel
+def link_through_groups(
+    groups: Integers, codes: Integers, offset: int, anchors: Integers, parents: Integers
+) -> None:
+    """Join the nodes `offset + code` that meet in a group, skipping rows with a negative group.
+
+    `anchors` holds one node of each group, or -1 until it has one.
+    """
+    for row in range(len(groups)):
+        group = groups[row]
+        if group < 0:
+            continue
+        node = offset + codes[row]
+        anchor = np.int64(anchors[group])
+        if anchor < 0:
+            anchors[group] = node
+        elif parents[anchor] != parents[node]:
+            first, second = _root(parents, anchor), _root(parents, node)
+            parents[max(first, second)] = min(first, second)
+
+
+def label_components(parents: Integers) -> Integers:
+    """Each node's component, named by its lowest node."""
+    while True:
+        grandparents = parents[parents]
+        if np.array_equal(grandparents, parents):
+            return parents
+        parents = grandparents
+
+
+def link_levels(effects: Effects, terms: Iterable[int], through_groups: bool) -> Integers:
+    """The component of each of a block's levels, joining those that share a row, or a group."""
+    codes, linked = effects.codes.view(np.int32), list(terms)
+    parents = np.arange(effects.level_count, dtype=np.int32)
+    if through_groups:
+        anchors = np.full(len(effects.starts) - 1, -1, np.int32)
+        groups = effects.spread(np.arange(len(anchors), dtype=np.int32))
+    else:
+        anchors, groups = parents.copy(), codes[linked.pop(0)]
+    for term in linked:
+        link_through_groups(groups, codes[term], 0, anchors, parents)
+    return label_components(parents)
+
+
+def merge_links(links: Iterable[Integers], levels: Sequence[Integers], size: int) -> Integers:
+    """Components over several blocks, from each block's `link_levels`."""
+    parents = np.arange(size, dtype=np.int32)
+    for local, positions in zip(links, levels, strict=True):
+        anchors = np.full(len(local), -1, np.int32)
+        link_through_groups(local, positions.astype(np.int32), 0, anchors, parents)
+    return label_components(parents)

@@ -1,0 +1,225 @@
+"""Sort rows by the eliminated effect and cut them into blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from hdfe_pml.absorb.blocks import TILE_ROWS, Block, Effects
+from hdfe_pml.absorb.graphs import label_components, link_through_groups
+from hdfe_pml.arrays import Floats, Integers, Mask, boundaries
+from hdfe_pml.runtime.compiling import kernel
+from hdfe_pml.runtime.passes import Runner, Shards, each
+
+BLOCK_ROWS = 2**17
+SMALLEST_BLOCK = 2**15
+LARGEST_GROUP = 2**20
+
+
+class Term(NamedTuple):
+    """One coefficient per level: an intercept, or a slope on `variable`."""
+
+    codes: Integers
+    level_count: int
+    variable: Floats | None = None
+
+
+class RowValues(NamedTuple):
+    """What the model needs of each row of a table, besides the regressors."""
+
+    terms: Sequence[Term]
+    y: Floats
+    weights: Floats | None
+    offset: Floats | None
+    usable: Mask | None  # None if every row is
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each of the model's terms is found in the blocks."""
+
+    eliminated: int | None
+    order: tuple[int, ...]  # the other terms: intercepts by falling size, then slopes
+    level_counts: tuple[int, ...]  # of all terms
+    intercept_count: int  # among `order`
+
+    @classmethod
+    def of(cls, level_counts: Sequence[int], is_slope: Sequence[bool], eliminate: bool) -> "Layout":
+        """Eliminates the intercept term with most levels, if any and if allowed."""
+        order = sorted(range(len(level_counts)), key=lambda t: (is_slope[t], -level_counts[t]))
+        eliminated = order.pop(0) if eliminate and not all(is_slope) else None
+        intercepts = sum(not is_slope[term] for term in order)
+        return cls(eliminated, tuple(order), tuple(level_counts), intercepts)
+
+    @property
+    def offsets(self) -> Integers:
+        """Where each term of `order` starts among all levels, then their number."""
+        return boundaries(np.array([self.level_counts[term] for term in self.order], np.int64))
+
+    def position_of(self, levels: Integers) -> Integers:
+        """The position in `order` of the term that owns each level."""
+        return np.searchsorted(self.offsets, levels, side="right") - 1
+
+    def codes(self, block: Block, term: int) -> Integers:
+        """Each of a block's rows' code in a term."""
+        if term == self.eliminated:
+            return block.effects.spread(block.groups)
+        position = self.order.index(term)
+        return (block.levels - self.offsets[position])[block.effects.codes[position]]
+
+
+def can_eliminate(largest_group: int, rows: int) -> bool:
+    """A group is never split, so one that holds much of the data would serialise every pass."""
+    return largest_group <= min(max(2 * SMALLEST_BLOCK, rows // 16), LARGEST_GROUP)
+
+
+def arrange(values: RowValues, runner: Runner) -> tuple[Layout, Shards[Block]]:
+    """Blocks of the usable rows. They depend on the data alone, not on the number of threads."""
+    counts = [term.level_count for term in values.terms]
+    is_slope = [term.variable is not None for term in values.terms]
+    layout = Layout.of(counts, is_slope, eliminate=True)
+    grouping = group_rows(values, layout)
+    rows = len(grouping.rows)
+    if not can_eliminate(int(grouping.sizes.max(initial=0)), rows):
+        layout = Layout.of(counts, is_slope, eliminate=False)
+        grouping = group_rows(values, layout)
+    pieces = Shards(_cut(grouping, layout.eliminated is not None), runner)
+    return layout, each(make_block, pieces, values, layout)
+
+
+class Grouping(NamedTuple):
+    """Rows sorted by group, and groups by connected component."""
+
+    rows: Integers
+    groups: Integers
+    sizes: Integers
+    components: Integers
+
+
+def group_rows(values: RowValues, layout: Layout) -> Grouping:
+    """A counting sort of the usable rows."""
+    if layout.eliminated is None:
+        rows = np.arange(len(values.y)) if values.usable is None else np.flatnonzero(values.usable)
+        sizes = np.diff(np.append(np.arange(0, len(rows), TILE_ROWS), len(rows)))
+        return Grouping(rows, np.arange(len(sizes)), sizes, np.zeros(len(sizes), np.int64))
+    codes, group_count, _ = values.terms[layout.eliminated]
+    if values.usable is not None:
+        codes = np.where(values.usable, codes, np.int32(-1))
+    sizes = np.zeros(group_count, np.int64)
+    _count(codes, sizes)
+    groups = np.flatnonzero(sizes)
+    components = _group_components(codes, values.terms, layout, groups)
+    by_component = np.argsort(components, kind="stable")
+    groups, components = groups[by_component], components[by_component]
+    cursors = np.zeros(group_count, np.int64)
+    starts = boundaries(sizes[groups])
+    cursors[groups] = starts[:-1]
+    rows = np.empty(starts[-1], np.int64)
+    _place(codes, cursors, rows)
+    return Grouping(rows, groups, sizes[groups], components)
+
+
+def _group_components(
+    codes: Integers, terms: Sequence[Term], layout: Layout, groups: Integers
+) -> Integers:
+    if not layout.order:
+        return groups
+    offsets = layout.offsets
+    parents = np.arange(offsets[-1], dtype=np.int32)
+    anchors = np.full(groups.max(initial=0) + 1, -1, np.int32)
+    for term, offset in zip(layout.order, offsets, strict=False):
+        link_through_groups(codes, terms[term].codes, offset, anchors, parents)
+    return label_components(parents)[anchors[groups]]
+
+
+def _cut(grouping: Grouping, eliminated: bool) -> list[Grouping]:
+    """Cut between components where they are small enough, so that blocks share no level."""
+    starts = boundaries(grouping.sizes)
+    rows = int(starts[-1])
+    target = min(max(rows // 8, SMALLEST_BLOCK), BLOCK_ROWS)
+    allowed = np.append(np.flatnonzero(np.diff(grouping.components, prepend=-1)), len(starts) - 1)
+    largest_component = np.diff(starts[allowed]).max(initial=0)
+    if not eliminated or largest_component > max(rows // 8, 2 * SMALLEST_BLOCK):
+        allowed = np.arange(len(starts))
+        target = max(target, rows // 64)  # each block exchanges all its levels in every pass
+    count = max(round(rows / target), 1)
+    count += count % 2 if count > 1 else 0
+    wanted = np.linspace(0, rows, count + 1)[1:-1]
+    nearest = np.rint(np.interp(wanted, starts[allowed], np.arange(len(allowed)))).astype(int)
+    cuts = [0, *np.setdiff1d(allowed[nearest], [0, len(starts) - 1]), len(starts) - 1]
+    return [
+        Grouping(
+            grouping.rows[starts[first] : starts[last]],
+            grouping.groups[first:last],
+            grouping.sizes[first:last],
+            grouping.components[first:last],
+        )
+        for first, last in pairwise(cuts)
+    ]
+
+
+def make_block(grouping: Grouping, values: RowValues, layout: Layout) -> Block:
+    """Gather these rows' values."""
+    rows = grouping.rows
+    terms = [values.terms[term] for term in layout.order]
+    codes = np.empty((len(terms), len(rows)), np.uint32)
+    slopes = np.empty((len(terms) - layout.intercept_count, len(rows)))
+    levels = [np.zeros(0, np.int64)]
+    for position, (term, offset) in enumerate(zip(terms, layout.offsets, strict=False)):
+        seen = sum(map(len, levels))
+        codes[position], present = renumber(term.codes.take(rows), term.level_count, seen)
+        levels.append(present + offset)
+        if term.variable is not None:
+            slopes[position - layout.intercept_count] = term.variable.take(rows)
+    all_levels = np.concatenate(levels)
+    eliminated = layout.eliminated is not None
+    return Block(
+        rows=rows.astype(np.int32 if len(values.y) < 2**31 else np.int64),
+        effects=Effects.of(grouping.sizes, codes, slopes, eliminated, len(all_levels)),
+        groups=grouping.groups,
+        levels=all_levels,
+        y=values.y.take(rows),
+        weights=None if values.weights is None else values.weights.take(rows),
+        offset=None if values.offset is None else values.offset.take(rows),
+    )
+
+
+def renumber(codes: Integers, level_count: int, first: int = 0) -> tuple[Integers, Integers]:
+    """Codes counted from `first` in order of appearance, and the old code of each."""
+    renumbered = np.empty(len(codes), np.uint32)
+    present = np.empty(min(len(codes), level_count), np.int64)
+    found = _renumber(codes, first, np.zeros(level_count, np.uint32), renumbered, present)
+    return renumbered, present[:found]
+
+
+@kernel
+def _renumber(
+    codes: Integers, first: int, ranks: Integers, renumbered: Integers, present: Integers
+) -> int:
+    found = 0
+    for row in range(len(codes)):
+        code = np.uint32(codes[row])
+        if ranks[code] == 0:
+            present[found] = code
+            found += 1
+            ranks[code] = found
+        renumbered[row] = ranks[code] + first - 1
+    return found
+
+
+@kernel
+def _count(codes: Integers, sizes: Integers) -> None:
+    for code in codes:
+        if code >= 0:
+            sizes[code] += 1
+
+
+@kernel
+def _place(codes: Integers, cursors: Integers, rows: Integers) -> None:
+    for row in range(len(codes)):
+        code = codes[row]
+        if code >= 0:
+            rows[cursors[code]] = row
+            cursors[code] += 1

@@ -1,0 +1,159 @@
+"""The system for the levels of some blocks, and the choice of how to precondition it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hdfe_pml.absorb.blocks import Block, Effects
+from hdfe_pml.absorb.conjugate_gradients import Operator, Solution, conjugate_gradients
+from hdfe_pml.absorb.dense_factor import DensePlan, factor_dense, plan_dense
+from hdfe_pml.absorb.kernels import add_packs_by_code, apply_system
+from hdfe_pml.absorb.laplacian_factor import factor_laplacian, sample_edges
+from hdfe_pml.absorb.layout import Layout
+from hdfe_pml.absorb.sparse_factor import factor_sparse, has_cholmod
+from hdfe_pml.arrays import Floats, Integers, reciprocal
+from hdfe_pml.runtime.passes import SERIAL, Shards, fetch, stream, total
+
+PATIENCE = 40  # passes before the graph factor is called in to help
+MAX_PASSES = 100_000
+SMALLEST_GRAPH = 100  # a term with fewer levels cannot slow conjugate gradients much
+THIN = 0.25  # edges per row
+
+
+class Preconditioner(NamedTuple):
+    """An approximate inverse. It may serve for weights near those it was made for."""
+
+    apply: Operator
+    name: str
+    uses_graph: bool = False
+
+
+@dataclass(frozen=True)
+class LevelSystem:
+    """D'W(I - P)D for a set of blocks that shares no level with any other block."""
+
+    effects: Shards[Effects]
+    levels: Sequence[Integers]  # for each block, its levels' positions in this system
+    term_of: Integers
+    method: str
+    plan: DensePlan | None
+    graph_terms: tuple[int, ...]
+    thin: bool
+
+    @classmethod
+    def of(
+        cls, effects: Shards[Effects], levels: Sequence[Integers], term_of: Integers, method: str
+    ) -> "LevelSystem":
+        """Study the codes once, for all the weights to come."""
+        if method == "map" or not len(term_of):
+            return cls(effects, levels, term_of, method, None, (), False)
+        parts = fetch(effects)
+        plan = plan_dense(parts, levels, term_of)
+        intercepts = len(parts[0].codes) - len(parts[0].slopes)
+        sizes = np.bincount(term_of, minlength=intercepts)[:intercepts]
+        graph_terms = tuple(np.flatnonzero(sizes >= SMALLEST_GRAPH).tolist())
+        if not parts[0].eliminated or method == "cholesky":
+            graph_terms = ()
+        thin = False
+        if plan is None and graph_terms:
+            edges, rows = total(_count_edges, effects, effects.alongside(levels), graph_terms)
+            thin = edges <= THIN * rows
+        return cls(effects, levels, term_of, method, plan, graph_terms, thin)
+
+    @classmethod
+    def of_block(cls, block: Block, layout: Layout, method: str) -> "LevelSystem":
+        """For a block that stands alone."""
+        alone: Shards[Effects] = Shards([block.effects], SERIAL)
+        return cls.of(
+            alone, [np.arange(len(block.levels))], layout.position_of(block.levels), method
+        )
+
+    def multiply(self, weights: Shards[Floats], vectors: Floats) -> Floats:
+        """One pass over the rows."""
+        if len(self.levels) == 1 and self.effects.runner is SERIAL:
+            return apply_system(self.effects.parts[0], weights.parts[0], vectors)
+        levels = self.effects.alongside(self.levels)
+        return self.add_up(stream(_apply_locally, self.effects, levels, weights, vectors))
+
+    def add_up(self, parts: Iterable[Floats]) -> Floats:
+        """Sum the blocks' packed values by level."""
+        sums = None
+        for positions, part in zip(self.levels, parts, strict=True):
+            if sums is None:
+                sums = np.zeros((len(part), len(self.term_of), part.shape[2]))
+            add_packs_by_code(positions.astype(np.uint32), part, np.ones(len(positions)), sums)
+        assert sums is not None
+        return sums
+
+    def preconditioner(
+        self, weights: Shards[Floats], diagonal: Floats, use_graph: bool
+    ) -> Preconditioner:
+        """The best that the structure and the method allow."""
+        if not len(diagonal):
+            return Preconditioner(np.copy, "within transformation")
+        if self.method == "cholesky":
+            ignore_groups = self.plan is not None and not self.plan.groups_are_heads
+            parts = fetch(self.effects), self.levels, fetch(weights)
+            name = "CHOLMOD" if has_cholmod() else "SciPy's sparse LU"
+            return Preconditioner(factor_sparse(*parts, diagonal, ignore_groups), name)
+        graph = self._graph_factor(weights, diagonal) if use_graph or self.thin else None
+        if self.plan is None:
+            if graph is not None:
+                return Preconditioner(graph, "approximate Cholesky", True)
+            return Preconditioner(partial(np.multiply, reciprocal(diagonal)[:, None]), "diagonal")
+        parts = fetch(self.effects), self.levels, fetch(weights)
+        dense = factor_dense(self.plan, *parts, diagonal, self.effects.runner)
+        if graph is None:
+            return Preconditioner(dense, "dense blocks")
+        return Preconditioner(
+            partial(_sum_of, dense, graph), "dense and approximate Cholesky", True
+        )
+
+    def _graph_factor(self, weights: Shards[Floats], diagonal: Floats) -> Operator:
+        levels = self.effects.alongside(self.levels)
+        edges = [
+            part
+            for term in self.graph_terms
+            for part in stream(sample_edges, self.effects, levels, weights, term)
+        ]
+        return factor_laplacian(edges, np.isin(self.term_of, self.graph_terms), diagonal)
+
+    def solve(
+        self,
+        weights: Shards[Floats],
+        diagonal: Floats,
+        right: Floats,
+        floors: Floats,
+        reductions: Floats,
+        preconditioner: Preconditioner,
+    ) -> tuple[Solution, Preconditioner]:
+        """Solve to the accuracy asked, strengthening the preconditioner if it proves weak."""
+        multiply = partial(self.multiply, weights)
+        can_improve = bool(self.graph_terms) and not preconditioner.uses_graph
+        limit = PATIENCE if can_improve else MAX_PASSES
+        solution = conjugate_gradients(
+            multiply, preconditioner.apply, right, floors, reductions, limit
+        )
+        if not can_improve or solution.passes < limit:
+            return solution, preconditioner
+        stronger = self.preconditioner(weights, diagonal, use_graph=True)
+        solution = conjugate_gradients(
+            multiply, stronger.apply, right, floors, reductions, MAX_PASSES
+        )
+        return solution._replace(passes=solution.passes + limit), stronger
+
+
+def _apply_locally(effects: Effects, levels: Integers, weights: Floats, vectors: Floats) -> Floats:
+    return apply_system(effects, weights, vectors.take(levels, axis=1))
+
+
+def _count_edges(effects: Effects, levels: Integers, terms: Sequence[int]) -> tuple[int, int]:
+    ones = np.ones(effects.codes.shape[1])
+    return sum(len(sample_edges(effects, levels, ones, term).weights) for term in terms), len(ones)
+
+
+def _sum_of(first: Operator, second: Operator, residuals: Floats) -> Floats:
+    return first(residuals) + second(residuals)

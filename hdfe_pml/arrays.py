@@ -1,0 +1,32 @@
+"""Names for the array types that appear in signatures."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+def reciprocal(values: Floats) -> Floats:
+    """1/x where x is positive, and 0 elsewhere."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 1e-300)
+
+
+def boundaries(sizes: Integers) -> Integers:
+    """Where consecutive runs of these sizes start, followed by where the last one ends."""
+    starts = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=starts[1:])
+    return starts
+
+
+def smallest_pivot(gram: Floats) -> float:
+    """The least share of a column's sum of squares that the columns before it leave unexplained."""
+    scales = np.sqrt(reciprocal(np.diag(gram)))
+    try:
+        root = np.linalg.cholesky(gram * scales * scales[:, None])
+    except np.linalg.LinAlgError:
+        return 0.0
+    return float(np.diag(root).min(initial=1)) ** 2

@@ -1,0 +1,213 @@
+"""A model's data: the bridge between a table's rows and the blocks that are fitted."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.absorb.blocks import Block, Columns
+from hdfe_pml.absorb.kernels import add_packs_by_code, weighted_gram
+from hdfe_pml.absorb.layout import Layout, RowValues, Term, arrange
+from hdfe_pml.arrays import Floats, Integers
+from hdfe_pml.design.codes import Coder, Codes
+from hdfe_pml.design.matrix import Matrix
+from hdfe_pml.design.model import Model
+from hdfe_pml.design.regressors import Encoding
+from hdfe_pml.design.rows import no_usable_rows, raise_first, read_rows
+from hdfe_pml.design.slopes import orthonormal_slopes
+from hdfe_pml.design.tables import Table, as_floats
+from hdfe_pml.errors import DataError, plural
+from hdfe_pml.existence.sample import Dropped, Reason
+from hdfe_pml.runtime.passes import Runner, Shards, each, fetch, stream
+
+REASONS = pd.CategoricalDtype([reason.name for reason in Reason])
+
+
+class Dataset(Protocol):
+    """What the estimator asks of its data, wherever the rows are kept."""
+
+    model: Model
+    layout: Layout
+    left_out: Integers  # how many other rows have each reason
+    slope_loadings: dict[int, Floats]  # by effect: see `SlopeBasis`
+
+    def arrange(self, non_negative: bool) -> Shards[Block]:
+        """Check the rows, and give those that have nothing missing and a positive weight."""
+
+    def release(self) -> None:
+        """Free what only the fitting needed."""
+
+    def local_table(self, purpose: str) -> Table:
+        """The whole table, for work that cannot be done in passes."""
+
+    def regressors(self, blocks: Shards[Block]) -> tuple[Encoding, Shards[Columns]]:
+        """Fix the regressors' levels and transforms on these rows, and evaluate them."""
+
+    def columns(self, blocks: Shards[Block], encoding: Encoding) -> Shards[Columns]:
+        """Evaluate regressors that are already fixed."""
+
+    def codes(self, blocks: Shards[Block], ids: Sequence[str]) -> tuple[Shards[Integers], int]:
+        """For each row a number that stands for its ids, and a bound on those numbers."""
+
+    def cluster_gram(self, sums: Any, size: int) -> tuple[Floats, int]:
+        """Add up the blocks' sums by code. Gives their cross-products and how many there are."""
+
+    def labels(self, blocks: Shards[Block], term: int, ids: Sequence[str]) -> pd.Series:
+        """The codes of a term's levels that these rows hold, indexed by their ids."""
+
+    def series(self, blocks: Shards[Block], values: Shards[Floats], name: str) -> Any:
+        """Values on the table's own index, NaN on other rows."""
+
+    def reasons(self, dropped: Sequence[Shards[Dropped]]) -> Any:
+        """What became of each of the table's rows."""
+
+
+class FrameDataset:
+    """Data in this process's memory."""
+
+    def __init__(self, model: Model, table: Table, runner: Runner) -> None:
+        self.model, self.table, self.runner = model, table, runner
+        self.frame = table.load(model.columns, model.ids, model.numbers)
+        self._coder = Coder(self.frame)
+        self._interactions: dict[frozenset[str], Codes] = {}
+        self.slope_loadings: dict[int, Floats] = {}
+
+    def arrange(self, non_negative: bool) -> Shards[Block]:
+        """Check the rows, and give those that have nothing missing and a positive weight."""
+        rows, faults = read_rows(self.model, self.frame, self._coder, non_negative)
+        raise_first(faults)
+        self._reasons = np.zeros(len(self.frame), np.int8)
+        self.left_out: Integers = np.zeros(len(Reason), np.int64)
+        if rows.usable is not None:
+            self._reasons[~rows.usable] = Reason.zero_weight
+            if rows.missing is not None:
+                self._reasons[rows.missing] = Reason.missing
+            self.left_out = np.bincount(self._reasons[~rows.usable], minlength=len(Reason))
+        if self.left_out.sum() == len(self.frame):
+            raise no_usable_rows(len(self.frame), rows.missing_counts, self.model)
+        values = RowValues(self._terms(rows.usable), rows.y, rows.weights, rows.offset, rows.usable)
+        self.layout, blocks = arrange(values, self.runner)
+        return blocks
+
+    def _terms(self, usable: Any) -> list[Term]:
+        terms = []
+        for position, effect in enumerate(self.model.absorbed):
+            codes = self._coder.interaction(effect.ids)
+            if set(effect.ids) <= set(self.model.variance_ids):
+                self._interactions[frozenset(effect.ids)] = codes
+            terms += [Term(*codes)] * effect.intercept
+            if effect.slopes:
+                originals = [as_floats(self.frame[name], "slope") for name in effect.slopes]
+                basis = orthonormal_slopes(codes, originals, effect.intercept, usable)
+                terms += [Term(*codes, variable) for variable in basis.variables]
+                self.slope_loadings[position] = basis.loadings
+        return terms
+
+    def release(self) -> None:
+        """Free what only the fitting needed."""
+        self._coder, self._interactions = Coder(self.frame), {}
+
+    def local_table(self, purpose: str) -> Table:
+        """The columns that the model used."""
+        return Table(self.frame)
+
+    def regressors(self, blocks: Shards[Block]) -> tuple[Encoding, Shards[Columns]]:
+        """Fix the regressors' levels and transforms on these rows, and evaluate them."""
+        rows = self.positions(blocks)
+        encoding, columns = self.model.regressors.learn(self.frame, rows, self.model.has_intercept)
+        return encoding, each(gather_columns, blocks, Matrix.of(columns, len(self.frame)))
+
+    def columns(self, blocks: Shards[Block], encoding: Encoding) -> Shards[Columns]:
+        """Evaluate regressors that are already fixed."""
+        columns = encoding.columns(self.frame, self.positions(blocks))
+        return each(gather_columns, blocks, Matrix.of(columns, len(self.frame)))
+
+    def positions(self, blocks: Shards[Block]) -> Integers | None:
+        """The table's rows that the blocks hold, in the table's order. None if they hold all."""
+        parts = fetch(blocks.field("rows"))
+        if sum(map(len, parts)) == len(self.frame):
+            return None
+        held = np.zeros(len(self.frame), bool)
+        for rows in parts:
+            held[rows] = True
+        return np.flatnonzero(held)
+
+    def load(self, names: Sequence[str]) -> pd.DataFrame:
+        """Id columns, whether or not the model used them."""
+        if set(names) <= set(self.model.ids):
+            return self.frame[list(names)]
+        frame = self.table.load(names, ids=names)
+        if len(frame) != len(self.frame):
+            raise DataError("The data have changed since the fit. Fit the model again.")
+        return frame
+
+    def codes(self, blocks: Shards[Block], ids: Sequence[str]) -> tuple[Shards[Integers], int]:
+        """For each row a number that stands for its ids, and a bound on those numbers."""
+        codes = self._interactions.get(frozenset(ids))
+        if codes is None:
+            coder = self._coder if set(ids) <= set(self.model.ids) else Coder(self.load(ids))
+            for name in set(ids) - set(self.model.ids):
+                gaps = coder.missing(name)
+                if gaps is not None and (count := sum(gaps[b.rows].sum() for b in fetch(blocks))):
+                    raise missing_in_sample(name, count)
+            codes = coder.interaction(ids)
+        return each(np.take, codes.values, blocks.field("rows")), codes.size
+
+    def cluster_gram(self, sums: Any, size: int) -> tuple[Floats, int]:
+        """Add up the blocks' sums by code. Gives their cross-products and how many there are."""
+        totals, present = None, np.zeros(size, bool)
+        for codes, part in stream(*sums):
+            totals = np.zeros((len(part), size, part.shape[2])) if totals is None else totals
+            add_packs_by_code(codes.astype(np.uint32), part, np.ones(len(codes)), totals)
+            present[codes] = True
+        assert totals is not None
+        return weighted_gram(totals, np.ones(size)), int(present.sum())
+
+    def labels(self, blocks: Shards[Block], term: int, ids: Sequence[str]) -> pd.Series:
+        """The codes of a term's levels that these rows hold, indexed by their ids."""
+        examples = np.full(self.layout.level_counts[term], -1)
+        for block in fetch(blocks):
+            examples[self.layout.codes(block, term)] = block.rows
+        codes = np.flatnonzero(examples >= 0)
+        return pd.Series(codes, index_of(self.frame[list(ids)].take(examples[codes])))
+
+    def series(self, blocks: Shards[Block], values: Shards[Floats], name: str) -> pd.Series:
+        """Values on the table's own index, NaN on other rows."""
+        full = np.full(len(self.frame), np.nan)
+        for rows, part in zip(fetch(blocks.field("rows")), fetch(values), strict=True):
+            full[rows] = part
+        return pd.Series(full, self.frame.index, name=name, copy=False)
+
+    def reasons(self, dropped: Sequence[Shards[Dropped]]) -> pd.Series:
+        """What became of each of the table's rows."""
+        codes = self._reasons.copy()
+        for rows, reasons in (part for step in dropped for part in fetch(step)):
+            codes[rows] = reasons
+        return pd.Series(
+            pd.Categorical.from_codes(codes, dtype=REASONS), self.frame.index, name="sample"
+        )
+
+
+def gather_columns(block: Block, matrix: Matrix) -> Columns:
+    """A block's rows of the regressors."""
+    return Columns.of(*matrix.take(block.rows))
+
+
+def index_of(ids: pd.DataFrame) -> pd.Index:
+    """Rows of ids as an index, with plain values in place of categories."""
+    arrays = [
+        column.astype(column.cat.categories.dtype) if column.dtype == "category" else column
+        for _, column in ids.items()
+    ]
+    if not arrays:
+        return pd.RangeIndex(len(ids))
+    return pd.Index(arrays[0]) if len(arrays) == 1 else pd.MultiIndex.from_arrays(arrays)
+
+
+def missing_in_sample(name: str, count: int) -> DataError:
+    """For a variance that needs a column the fit did not."""
+    return DataError(
+        f"{name!r} is missing in {plural(count, 'row')} of the fit's sample. Fit the model again "
+        "with this variance, which leaves those rows out."
+    )

@@ -1,0 +1,102 @@
+"""fixest's formulas: `outcome ~ regressors | effects`."""
+
+import re
+from typing import Any
+
+from hdfe_pml.design.expressions import Expression
+from hdfe_pml.design.model import Effect, Model, merge_effects
+from hdfe_pml.design.regressors import FormulaRegressors
+from hdfe_pml.design.syntax import plain_name, split_outside_brackets
+from hdfe_pml.errors import SpecificationError
+
+_EXAMPLE = "'trade ~ rta + log(dist) | exporter^year + importer^year'"
+_SLOPES = re.compile(r"(?P<ids>(?:`[^`]*`|[^`\[])+)\[(?P<inner>.*)\]", re.DOTALL)
+
+
+def parse_formula(formula: str, **roles: Any) -> Model:
+    """The model that a formula describes. `roles` are the other fields of `Model`."""
+    if not isinstance(formula, str):
+        raise SpecificationError(
+            f"The formula must be a string such as {_EXAMPLE}, not a {type(formula).__name__}. "
+            "It comes first, and the data second."
+        )
+    sides = split_outside_brackets(formula, "~")
+    if len(sides) != 2 or not sides[0]:
+        raise SpecificationError(
+            f"The formula {formula!r} must have one '~', with the outcome on its left, as in "
+            f"{_EXAMPLE}. Instruments are not supported."
+        )
+    right, *effects = split_outside_brackets(sides[1], "|")
+    if len(effects) > 1:
+        raise SpecificationError(
+            f"The formula {formula!r} has more than one '|'. Join the effects with '+'."
+        )
+    if not right:
+        raise SpecificationError(
+            f"The formula {formula!r} has nothing after '~'. Write 1 for a model without regressors."
+        )
+    if len(split_outside_brackets(sides[0], "+")) > 1:
+        raise SpecificationError(
+            f"The outcome {sides[0]!r} has several terms. Fit one outcome at a time, or write "
+            f"I({sides[0]}) for their sum."
+        )
+    regressors = FormulaRegressors.parse(right)
+    terms = split_outside_brackets(effects[0], "+") if effects and effects[0] != "0" else []
+    return Model(
+        text=formula.strip(),
+        outcome=Expression.parse(sides[0]),
+        regressors=regressors,
+        effects=merge_effects(map(_parse_effect, terms)),
+        wants_constant=regressors.wants_constant,
+        **roles,
+    )
+
+
+def parse_ids(term: str, role: str) -> tuple[str, ...]:
+    """The columns in `a^b`."""
+    names = [plain_name(piece) for piece in split_outside_brackets(term, "^")]
+    if None in names:
+        raise SpecificationError(
+            f"The {role} {term!r} is not understood. Write column names, interacted with '^' as "
+            "in exporter^year, and put a name with spaces or signs in backticks."
+        )
+    return tuple(dict.fromkeys(name for name in names if name is not None))
+
+
+def parse_clusters(cluster: Any) -> tuple[tuple[str, ...], ...]:
+    """The terms in `"a^b"`, `"a + b"` or `["a", "b"]`."""
+    if cluster is None:
+        return ()
+    texts = [cluster] if isinstance(cluster, str) else cluster
+    if (
+        not isinstance(texts, list | tuple)
+        or not all(isinstance(t, str) for t in texts)
+        or not texts
+    ):
+        raise SpecificationError(
+            'cluster must be a term such as "exporter^importer", or a list of terms. To cluster on '
+            "other values, add them to the data as a column. For robust errors, leave it out."
+        )
+    pieces = [piece for text in texts for piece in split_outside_brackets(text, "+")]
+    terms = [parse_ids(piece, "cluster term") for piece in pieces]
+    if len(set(map(frozenset, terms))) < len(terms):
+        raise SpecificationError(f"cluster={cluster!r} names a term twice. Give each term once.")
+    if len(terms) > 9:
+        raise SpecificationError(f"cluster has {len(terms)} terms. Give at most 9.")
+    return tuple(terms)
+
+
+def _parse_effect(term: str) -> Effect:
+    match = _SLOPES.fullmatch(term)
+    if match is None:
+        return Effect(parse_ids(term, "effect"))
+    inner = match["inner"].strip()
+    slope_only = inner.startswith("[") and inner.endswith("]")
+    pieces = split_outside_brackets(inner[1:-1] if slope_only else inner, ",")
+    slopes = tuple(name for name in map(plain_name, pieces) if name is not None)
+    if len(slopes) < len(pieces):
+        raise SpecificationError(
+            f"The slopes in {term!r} must be column names separated by commas, as in firm[t, x]. "
+            "Add a transformed variable to the data as a column."
+        )
+    return Effect(parse_ids(match["ids"], "effect"), slopes, intercept=not slope_only)

@@ -1,0 +1,122 @@
+"""fixest's `i(factor, variable, ref=..., keep=...)`: one column for each level."""
+
+import ast
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.arrays import Floats, Integers, Mask, boundaries
+from hdfe_pml.design.expressions import Expression, parse_code
+from hdfe_pml.design.matrix import SparseColumn, require_room_for_dummies
+from hdfe_pml.errors import SpecificationError
+
+_USAGE = "Write i(factor), or i(factor, variable), with ref= or keep= giving one level or a list."
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """Dummies for a factor, each times a variable if there is one."""
+
+    text: str
+    factor: str
+    variable: Expression | None
+    reference: tuple[Any, ...] | None
+    keep: tuple[Any, ...] | None
+    seen: tuple[Any, ...] = ()  # the levels in the sample, once learnt
+    levels: tuple[Any, ...] = ()  # those that have a column
+
+    @classmethod
+    def parse(cls, text: str) -> "Indicators":
+        """From the text of a call."""
+        call, quoted = parse_code(text)
+        if not isinstance(call, ast.Call):
+            raise SpecificationError(f"{text!r} is not understood. {_USAGE}")
+        given = dict(zip(("factor", "var", "ref", "keep"), call.args, strict=False))
+        given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
+        factor = given.pop("factor", None)
+        if (
+            not isinstance(factor, ast.Name)
+            or len(call.args) > 4
+            or given.keys() - {"var", "ref", "keep"}
+        ):
+            raise SpecificationError(f"{text!r} is not understood. {_USAGE}")
+        variable = None
+        if "var" in given:
+            code = ast.unparse(given["var"])
+            for stand_in, name in reversed(quoted.items()):
+                code = code.replace(stand_in, f"`{name}`")
+            variable = Expression.parse(code)
+        reference, keep = (_literal_levels(given.get(key), text) for key in ("ref", "keep"))
+        return cls(text, quoted.get(factor.id, factor.id), variable, reference, keep)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns used."""
+        return (self.factor, *(() if self.variable is None else self.variable.variables))
+
+    @property
+    def names(self) -> list[str]:
+        """As fixest names them: `year::1991:rta`."""
+        suffix = "" if self.variable is None else f":{self.variable.text}"
+        return [f"{self.factor}::{level_text(level)}{suffix}" for level in self.levels]
+
+    def learn(self, frame: pd.DataFrame, has_intercept: bool) -> "Indicators":
+        """Fix the levels. Plain dummies leave out the first unless told otherwise."""
+        seen = pd.Index(frame[self.factor].astype("category").cat.categories)
+        require_room_for_dummies(self.text, len(self.keep or seen), len(frame))
+        wanted = np.ones(len(seen), bool) if self.keep is None else self._find(self.keep, seen)
+        if self.reference is not None:
+            wanted &= ~self._find(self.reference, seen)
+        elif self.variable is None and self.keep is None and has_intercept:
+            wanted[:1] = False
+        return replace(self, seen=tuple(seen), levels=tuple(seen[wanted]))
+
+    def _find(self, named: tuple[Any, ...], seen: pd.Index) -> Mask:
+        texts = [level_text(level) for level in seen]
+        absent = [level for level in named if level_text(level) not in texts]
+        if absent:
+            shown = ", ".join(texts[:12]) + ", ..." * (len(texts) > 12)
+            raise SpecificationError(
+                f"In {self.text}, {absent[0]!r} is not a level of {self.factor!r} in the rows used. "
+                f"Choose from: {shown}."
+            )
+        return np.isin(texts, [level_text(level) for level in named])
+
+    def columns(self, frame: pd.DataFrame) -> list[SparseColumn]:
+        """The values on a frame without missing values."""
+        codes = pd.Index(self.levels).get_indexer(frame[self.factor])
+        values = np.ones(len(frame)) if self.variable is None else self.variable.numbers(frame)
+        return dummy_columns(codes, len(self.levels), values)
+
+
+def dummy_columns(codes: Integers, count: int, values: Floats) -> list[SparseColumn]:
+    """For each code below `count`, the values on its rows. A negative code has no column."""
+    rows = np.flatnonzero((codes >= 0) & (values != 0))
+    rows = rows[np.argsort(codes[rows], kind="stable")]
+    ends = boundaries(np.bincount(codes[rows], minlength=count))[1:]
+    return [SparseColumn(part, values[part]) for part in np.split(rows, ends)[:count]]
+
+
+def level_text(level: Any) -> str:
+    """A level as people write it: 1990, not 1990.0, and a date without its midnight."""
+    if isinstance(level, float | np.floating) and float(level).is_integer():
+        return str(int(level))
+    return str(level).removesuffix(" 00:00:00")
+
+
+def _literal_levels(node: ast.expr | None, text: str) -> tuple[Any, ...] | None:
+    if node is None:
+        return None
+    if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "c":  # R's c(1, 2)
+        node = ast.List(node.args, ast.Load())
+    try:
+        value = ast.literal_eval(node)
+    except ValueError:
+        raise SpecificationError(
+            f"In {text}, levels must be numbers or quoted strings. {_USAGE}"
+        ) from None
+    if value is None:
+        return None
+    return tuple(value) if isinstance(value, list | tuple | set) else (value,)

@@ -1,0 +1,96 @@
+"""Regressor values over a table's rows, stored sparsely where they are mostly zero."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hdfe_pml.arrays import Floats, Integers, boundaries
+from hdfe_pml.errors import SpecificationError
+
+FEW_COLUMNS = 8
+SPARSE_SHARE = 0.1
+MANY_DUMMIES, MOST_DUMMIES, DUMMY_BYTES = 2_000, 10_000, 2**31
+
+
+class SparseColumn(NamedTuple):
+    """A column's non-zero values, and the rows that hold them."""
+
+    rows: Integers
+    values: Floats
+
+
+Column = np.ndarray | SparseColumn
+
+
+def as_dense(column: Column, length: int) -> np.ndarray:
+    """The column with its zeros."""
+    if not isinstance(column, SparseColumn):
+        return column
+    dense = np.zeros(length)
+    dense[column.rows] = column.values
+    return dense
+
+
+class Matrix(NamedTuple):
+    """Dense columns stay the table's own arrays, in whatever numeric type they have."""
+
+    dense: dict[int, np.ndarray]
+    rest: Any  # CSR and as wide as the whole, or None
+
+    @classmethod
+    def of(cls, columns: Sequence[Column], length: int, compress: bool = True) -> "Matrix":
+        """Choose each column's storage."""
+        compress = compress and len(columns) > FEW_COLUMNS
+        stored = [_stored(c, length) if compress else as_dense(c, length) for c in columns]
+        dense = {j: column for j, column in enumerate(stored) if isinstance(column, np.ndarray)}
+        if len(dense) == len(columns):
+            return cls(dense, None)
+        nothing = SparseColumn(np.zeros(0, np.int64), np.zeros(0))
+        parts = [c if isinstance(c, SparseColumn) else nothing for c in stored]
+        rows, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        starts = boundaries(np.array([len(part.rows) for part in parts]))
+        return cls(dense, sparse.csc_array((values, rows, starts), (length, len(parts))).tocsr())
+
+    def take(self, rows: Integers) -> tuple[Floats, list[int], Any]:
+        """Some rows: the dense columns as rows of one array, their positions, and the rest."""
+        rows = rows.astype(np.intp)
+        dense = np.empty((len(self.dense), len(rows)))
+        for target, column in zip(dense, self.dense.values(), strict=True):
+            if column.dtype == np.float64:
+                column.take(rows, out=target, mode="clip")  # the default mode buffers its output
+            else:
+                target[:] = column.take(rows)
+        return dense, list(self.dense), None if self.rest is None else self.rest[rows]
+
+    def times(self, coefficients: Floats, length: int) -> Floats:
+        """The matrix times a vector or a matrix."""
+        product = np.zeros((length, *coefficients.shape[1:]))
+        for position, column in self.dense.items():
+            product += np.multiply.outer(column, coefficients[position])
+        return product if self.rest is None else product + self.rest @ coefficients
+
+
+def _stored(column: Column, length: int) -> Column:
+    limit = SPARSE_SHARE * length
+    if isinstance(column, SparseColumn):
+        return column if len(column.rows) <= limit else as_dense(column, length)
+    glimpse = column[:: max(length // 997, 1)]
+    if np.count_nonzero(glimpse) > 2 * SPARSE_SHARE * len(glimpse):
+        return np.ascontiguousarray(column)
+    rows = np.flatnonzero(column)
+    if len(rows) > limit:
+        return np.ascontiguousarray(column)
+    return SparseColumn(rows, column[rows].astype(np.float64))
+
+
+def require_room_for_dummies(term: str, dummies: int, rows: int) -> None:
+    """Refuse a term before any memory is spent on it."""
+    size = 8 * dummies * max(rows, dummies)
+    if dummies > MOST_DUMMIES or (dummies > MANY_DUMMIES and size > DUMMY_BYTES):
+        raise SpecificationError(
+            f"The regressor {term!r} is categorical and would make {dummies:,} dummies, which is "
+            f"{size / 1e9:,.1f} GB of memory over {rows:,} rows. Absorb it instead, by moving its "
+            "columns after the '|'. If it is meant to be a number, convert it."
+        )

@@ -1,0 +1,331 @@
+"""The regressor part of a formula: formulaic's, with `i()` added.
+
+Numeric terms skip formulaic's model matrix, which would copy them, and plain columns skip
+formulaic altogether. Categoricals take their levels from the rows in the sample.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.arrays import Integers, Mask
+from hdfe_pml.design.expressions import (
+    FUNCTIONS,
+    Expression,
+    evaluating,
+    is_numeric_vector,
+    require_finite,
+)
+from hdfe_pml.design.indicators import Indicators
+from hdfe_pml.design.matrix import Column, SparseColumn, require_room_for_dummies
+from hdfe_pml.design.syntax import plain_name, split_outside_brackets
+from hdfe_pml.design.tables import as_floats, for_formulas, holds_numbers
+from hdfe_pml.errors import DataError, SpecificationError
+
+
+class Encoding(Protocol):
+    """Regressors whose levels and transforms have been fixed on a sample."""
+
+    @property
+    def names(self) -> Sequence[str]:
+        """One for each column."""
+
+    def columns(self, frame: pd.DataFrame, rows: Integers | None) -> list[Column]:
+        """Columns as long as the frame, valid on `rows` (None: all), which have nothing missing."""
+
+    def unseen(self, frame: pd.DataFrame) -> Mask:
+        """Rows of a frame without missing values that hold a category the sample did not have."""
+
+
+class Regressors(Protocol):
+    """Regressors as written, before they meet the data."""
+
+    @property
+    def variables(self) -> Sequence[str]:
+        """The columns used."""
+
+    @property
+    def ids(self) -> Sequence[str]:
+        """Those used only for their categories."""
+
+    def learn(
+        self, frame: pd.DataFrame, rows: Integers | None, has_intercept: bool
+    ) -> tuple[Encoding, list[Column]]:
+        """Fix levels and transforms on `rows`, and give the columns."""
+
+
+@dataclass(frozen=True)
+class _Product:
+    """A term: the product of some factors."""
+
+    factors: tuple[Expression, ...]
+    parsed: Any = None  # formulaic's term, where formulaic did the parsing
+
+    @property
+    def text(self) -> str:
+        return ":".join(factor.text for factor in self.factors)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.variables))
+
+
+@dataclass(frozen=True)
+class FormulaRegressors:
+    """The terms between '~' and '|'."""
+
+    terms: tuple[_Product | Indicators, ...]
+    wants_constant: bool
+
+    @classmethod
+    def parse(cls, text: str) -> "FormulaRegressors":
+        """Raises `SpecificationError` on text that is malformed or would be misread."""
+        names = [plain_name(piece) for piece in split_outside_brackets(text, "+") if piece != "1"]
+        if None not in names:
+            unique = dict.fromkeys(name for name in names if name is not None)
+            return cls(tuple(_Product((Expression.of_column(name),)) for name in unique), True)
+        parsed = _parse_with_formulaic(text)
+        terms = tuple(_convert(term) for term in parsed if term.degree > 0)
+        return cls(terms, len(terms) < len(parsed))
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns used."""
+        return list(dict.fromkeys(name for term in self.terms for name in term.variables))
+
+    @property
+    def ids(self) -> list[str]:
+        """Columns that stand alone in `C()` or first in `i()`."""
+        names = [term.factor for term in self.terms if isinstance(term, Indicators)]
+        for factor in (
+            f for term in self.terms if isinstance(term, _Product) for f in term.factors
+        ):
+            if match := re.match(r"C\(`?([^`]*?)`?[,)]", factor.text):
+                names += [match[1]] * (match[1] in factor.variables)
+        return names
+
+    def learn(
+        self, frame: pd.DataFrame, rows: Integers | None, has_intercept: bool
+    ) -> tuple["FormulaEncoding", list[Column]]:
+        """Fix levels and transforms on `rows`, and give the columns."""
+        pieces: list[_Product | Indicators | range] = []
+        columns: dict[int, list[Column]] = {}
+        deferred: dict[int, _Product] = {}
+        for position, term in enumerate(self.terms):
+            if isinstance(term, Indicators):
+                term = term.learn(formula_frame(frame, term.variables, rows), has_intercept)
+                columns[position] = _indicator_columns(term, frame, rows)
+            elif (values := _numeric_product(term, frame, rows)) is not None:
+                columns[position] = [values]
+            else:
+                deferred[position] = term
+            pieces.append(term)
+        spec = None
+        if deferred:
+            # Whether x:C(g) leaves out a level depends on whether x is in the model too.
+            margins = [
+                term
+                for term in self.terms
+                if isinstance(term, _Product)
+                and any(set(term.factors) <= set(other.factors) for other in deferred.values())
+            ]
+            spec, built = _learn_with_formulaic(margins, frame, rows, has_intercept)
+            for position, term in deferred.items():
+                indices = spec.term_indices[_formulaic_term(term)]
+                pieces[position] = range(indices[0], indices[-1] + 1) if indices else range(0)
+                columns[position] = [built[index] for index in indices]
+        encoding = FormulaEncoding(tuple(pieces), spec, tuple(deferred.values()))
+        return encoding, [column for position in sorted(columns) for column in columns[position]]
+
+
+@dataclass(frozen=True)
+class FormulaEncoding:
+    """Each piece is a numeric product, an `i()` term, or a range of formulaic's columns."""
+
+    pieces: tuple[_Product | Indicators | range, ...]
+    spec: Any
+    deferred: tuple[_Product, ...]
+
+    @property
+    def names(self) -> list[str]:
+        """One for each column."""
+        names: list[str] = []
+        for piece in self.pieces:
+            if isinstance(piece, range):
+                names += [self.spec.column_names[index] for index in piece]
+            else:
+                names += piece.names if isinstance(piece, Indicators) else [piece.text]
+        return names
+
+    def columns(self, frame: pd.DataFrame, rows: Integers | None) -> list[Column]:
+        """Columns as long as the frame, valid on `rows`."""
+        built: list[Column] = []
+        if self.spec is not None:
+            built = _model_matrix(self.spec, self.deferred, frame, rows)[1]
+        columns: list[Column] = []
+        for piece in self.pieces:
+            if isinstance(piece, range):
+                columns += [built[index] for index in piece]
+            elif isinstance(piece, Indicators):
+                columns += _indicator_columns(piece, frame, rows)
+            elif (values := _numeric_product(piece, frame, rows)) is not None:
+                columns.append(values)
+            else:
+                raise DataError(
+                    f"{piece.text!r} was numeric in the fit but is not here. Convert it."
+                )
+        return columns
+
+    def unseen(self, frame: pd.DataFrame) -> Mask:
+        """Rows that hold a category the sample did not have."""
+        unseen = np.zeros(len(frame), bool)
+        for piece in self.pieces:
+            if isinstance(piece, Indicators):
+                unseen |= ~frame[piece.factor].isin(piece.seen).to_numpy(bool)
+        for factor in {factor for term in self.deferred for factor in term.factors}:
+            categories = self.spec.encoder_state.get(factor.text, (None, {}))[1].get("categories")
+            if categories is not None:
+                values = factor.evaluate(formula_frame(frame, factor.variables, None))
+                unseen |= ~_unwrapped(values).isin(categories).to_numpy(bool)
+        return unseen
+
+
+def formula_frame(
+    frame: pd.DataFrame, names: Collection[str], rows: Integers | None
+) -> pd.DataFrame:
+    """The part of a frame that some code sees."""
+    columns = {name: frame[name] if rows is None else frame[name].take(rows) for name in names}
+    ready = {name: for_formulas(c.reset_index(drop=True)) for name, c in columns.items()}
+    return pd.DataFrame(ready, copy=False)
+
+
+def _parse_with_formulaic(text: str) -> list[Any]:
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    for term in split_outside_brackets(text, "+"):
+        pieces = split_outside_brackets(term.replace("**", "^"), "^")
+        if len(pieces) > 1 and not pieces[0].startswith("("):
+            raise SpecificationError(
+                f"Among regressors, {term!r} is neither a power nor an interaction. Write I(x**2) "
+                "for a square and a:b for an interaction."
+            )
+    try:
+        return list(Formula(text))
+    except (FormulaicError, SyntaxError, ValueError, AttributeError) as error:
+        reason = str(error).splitlines()[0].rstrip(".")
+        raise SpecificationError(
+            f"The regressors {text!r} are not understood: {reason}. Join terms with '+', and put "
+            "a column name with spaces or signs in backticks."
+        ) from None
+
+
+def _convert(term: Any) -> _Product | Indicators:
+    factors = []
+    for factor in term.factors:
+        if factor.eval_method.value == "lookup":
+            factors.append(Expression.of_column(factor.expr))
+        elif not factor.expr.startswith("i("):
+            factors.append(Expression.parse(factor.expr))
+        elif len(term.factors) == 1:
+            return Indicators.parse(factor.expr)
+        else:
+            raise SpecificationError(
+                f"i() cannot be part of the interaction {term}. Write i(factor, variable), or C(a):b."
+            )
+    return _Product(tuple(factors), term)
+
+
+def _formulaic_term(term: _Product) -> Any:
+    from formulaic.parser.types import Factor, Term
+
+    return term.parsed or Term([Factor(term.text, eval_method="lookup")])
+
+
+def _numeric_product(term: _Product, frame: pd.DataFrame, rows: Integers | None) -> Any:
+    """The term's one column, or None if it has categories, several columns or state."""
+    name = term.factors[0].column
+    if len(term.factors) == 1 and name is not None and holds_numbers(frame[name]):
+        column = frame[name]
+        is_plain = isinstance(column.dtype, np.dtype) and column.dtype != object
+        return column.to_numpy() if is_plain else as_floats(column, "regressor")
+    inputs = formula_frame(frame, term.variables, rows)
+    product = np.ones(len(inputs))
+    for factor in term.factors:
+        state: dict[str, Any] = {}
+        values = factor.evaluate(inputs, state)
+        if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M", "c") and factor.column:
+            raise DataError(
+                f"The regressor {factor.text!r} has type {values.dtype}. Convert it to a real "
+                f"number, or write C({factor.text}) for dummies."
+            )
+        if state or not is_numeric_vector(values, len(inputs)):
+            return None
+        with np.errstate(all="ignore"):
+            product *= np.asarray(values, np.float64)
+    require_finite(product, f"The regressor {term.text!r}")
+    if rows is None:
+        return product
+    full = np.zeros(len(frame))
+    full[rows] = product
+    return full
+
+
+def _indicator_columns(
+    term: Indicators, frame: pd.DataFrame, rows: Integers | None
+) -> list[Column]:
+    columns = term.columns(formula_frame(frame, term.variables, rows))
+    require_finite(
+        np.concatenate([[], *(c.values for c in columns)]), f"The regressor {term.text!r}"
+    )
+    return [c if rows is None else SparseColumn(rows[c.rows], c.values) for c in columns]
+
+
+def _unwrapped(values: Any) -> pd.Series:
+    return pd.Series(getattr(values, "__wrapped__", values))
+
+
+def _learn_with_formulaic(
+    terms: Sequence[_Product], frame: pd.DataFrame, rows: Integers | None, has_intercept: bool
+) -> tuple[Any, list[Column]]:
+    from formulaic import ModelSpec, SimpleFormula
+    from formulaic.parser.types import Factor, Term
+
+    for term in terms:
+        inputs, counts = formula_frame(frame, term.variables, rows), []
+        for factor in term.factors:
+            if factor.text.startswith("C(") or (
+                factor.column and not holds_numbers(inputs[factor.column])
+            ):
+                counts.append(_unwrapped(factor.evaluate(inputs)).nunique())
+        require_room_for_dummies(term.text, math.prod(counts), len(inputs))
+    constant = [Term([Factor("1", eval_method="literal")])] * has_intercept
+    formula = SimpleFormula([*constant, *map(_formulaic_term, terms)])
+    return _model_matrix(
+        ModelSpec(formula, output="sparse", na_action="ignore"), terms, frame, rows
+    )
+
+
+def _model_matrix(
+    spec: Any, terms: Sequence[_Product], frame: pd.DataFrame, rows: Integers | None
+) -> tuple[Any, list[Column]]:
+    from formulaic.errors import DataMismatchWarning
+
+    inputs = formula_frame(frame, dict.fromkeys(n for term in terms for n in term.variables), rows)
+    with evaluating(" + ".join(term.text for term in terms)), warnings.catch_warnings():
+        warnings.simplefilter("error", DataMismatchWarning)  # it would code those rows as the base
+        matrix = spec.get_model_matrix(inputs, context=FUNCTIONS)
+    spec, values = matrix.model_spec, matrix.__wrapped__.tocsc()
+    columns: list[Column] = []
+    for position, name in enumerate(spec.column_names):
+        entries = slice(*values.indptr[position : position + 2])
+        at, numbers = values.indices[entries], values.data[entries].astype(np.float64)
+        require_finite(numbers, f"The regressor {name!r}")
+        columns.append(SparseColumn(at if rows is None else rows[at], numbers))
+    return spec, columns

@@ -1,0 +1,121 @@
+"""The outcome, weights and offset of each row, checked, and which rows can be used."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.arrays import Floats, Mask
+from hdfe_pml.design.codes import Coder
+from hdfe_pml.design.model import Model
+from hdfe_pml.design.regressors import formula_frame
+from hdfe_pml.design.tables import as_floats, holds_numbers, missing_in
+from hdfe_pml.errors import DataError, plural
+
+
+class Rows(NamedTuple):
+    """Values are arbitrary on rows that are not usable."""
+
+    y: Floats
+    weights: Floats | None
+    offset: Floats | None
+    missing: Mask | None
+    usable: Mask | None  # None if every row is
+    missing_counts: dict[str, int]  # by column
+
+
+class Fault(NamedTuple):
+    """A kind of bad value, which may be counted over several frames before it is reported."""
+
+    subject: str
+    problem: str
+    remedy: str
+
+    def error(self, count: int) -> DataError:
+        """The message for this many rows."""
+        return DataError(
+            f"{self.subject} is {self.problem} in {plural(count, 'row')}. {self.remedy}"
+        )
+
+
+_CORRECT = "Correct those rows, remove them, or set them to missing."
+
+
+def read_rows(
+    model: Model, frame: pd.DataFrame, coder: Coder, non_negative: bool
+) -> tuple[Rows, dict[Fault, int]]:
+    """The rows' values, and how many of them show each fault."""
+    ids = set(model.ids)
+    gaps = {n: coder.missing(n) if n in ids else missing_in(frame[n]) for n in model.columns}
+    missing = union(gaps.values())
+    usable = None if missing is None else ~missing
+    faults: dict[Fault, int] = {}
+
+    def check(bad: Mask, subject: str, problem: str, remedy: str = _CORRECT) -> None:
+        count = int(np.count_nonzero(bad if usable is None else bad & usable))
+        faults[Fault(subject, problem, remedy)] = count
+
+    def numbers(name: str, role: str) -> Floats:
+        values = as_floats(frame[name], role)
+        check(np.isinf(values), f"The {role} {name!r}", "infinite")
+        return values
+
+    weights = None
+    if model.weights is not None:
+        weights, subject = numbers(model.weights, "weight"), f"The weight {model.weights!r}"
+        check(weights < 0, subject, "negative")
+        if model.is_frequency_weighted:
+            remedy = 'Frequency weights count rows: round them, or use weight_type="probability".'
+            check(weights != np.round(weights), subject, "not a whole number", remedy)
+        if not weights.all():
+            usable = weights != 0 if usable is None else usable & (weights != 0)
+    if model.outcome.column is not None:
+        y = numbers(model.outcome.column, "outcome")
+    else:
+        y, rows = np.zeros(len(frame)), None if usable is None else np.flatnonzero(usable)
+        inputs = formula_frame(frame, model.outcome.variables, rows)
+        y[slice(None) if rows is None else rows] = model.outcome.numbers(inputs)
+        cause = "The log of zero is the usual cause. " * ("log" in model.outcome.text)
+        problem = "infinite or undefined"
+        check(~np.isfinite(y), f"The outcome {model.outcome.text!r}", problem, cause + _CORRECT)
+    if non_negative:
+        remedy = f"This model needs an outcome of zero or more. {_CORRECT}"
+        check(y < 0, f"The outcome {model.outcome.text!r}", "negative", remedy)
+    offset = None if model.offset is None else numbers(model.offset, "offset")
+    if model.exposure is not None:
+        exposure, remedy = numbers(model.exposure, "exposure"), f"Its log is the offset. {_CORRECT}"
+        check(exposure <= 0, f"The exposure {model.exposure!r}", "zero or negative", remedy)
+        offset = np.log(np.where(exposure > 0, exposure, 1.0))
+    for slope in (name for effect in model.effects for name in effect.slopes):
+        numbers(slope, "slope variable")
+    for name in model.regressors.variables:
+        if name not in ids and frame[name].dtype.kind in "fO" and holds_numbers(frame[name]):
+            numbers(name, "regressor")
+    counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap is not None}
+    return Rows(y, weights, offset, missing, usable, counts), faults
+
+
+def raise_first(faults: dict[Fault, int]) -> None:
+    """Report the first fault that occurs."""
+    for fault, count in faults.items():
+        if count:
+            raise fault.error(count)
+
+
+def no_usable_rows(row_count: int, missing_counts: dict[str, int], model: Model) -> DataError:
+    """Why there is nothing to fit."""
+    if row_count == 0:
+        return DataError("The data have no rows. Check the filter or the file that produced them.")
+    causes = [f"{n!r} is missing in {plural(count, 'row')}" for n, count in missing_counts.items()]
+    causes += [f"any others have {model.weights!r} equal to zero"] * (model.weights is not None)
+    return DataError(
+        f"No rows are left of {row_count:,}: {'; '.join(causes)}. Fill those columns, or leave "
+        "them out of the model."
+    )
+
+
+def union(masks: Iterable[Mask | None]) -> Mask | None:
+    """Rows in any of the masks, with None standing for no rows."""
+    present = [mask for mask in masks if mask is not None]
+    return np.logical_or.reduce(present) if present else None

@@ -1,0 +1,154 @@
+"""The tables that users hold, as pandas frames of just the columns needed."""
+
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.arrays import Floats, Mask
+from hdfe_pml.errors import DataError, plural, unknown_name
+from hdfe_pml.reading import DataFile
+
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """A pandas frame, a file, or anything that narwhals reads. It is never changed."""
+
+    source: Any
+
+    @classmethod
+    def of(cls, data: Any) -> "Table":
+        """Hold the data as they are now, without copying their values."""
+        if isinstance(data, Table):
+            return data
+        if isinstance(data, pd.DataFrame):
+            return cls(data.copy(deep=False))
+        if isinstance(data, str | os.PathLike):
+            return cls(DataFile(os.path.abspath(os.path.expanduser(data))))
+        if isinstance(data, DataFile):
+            return cls(data)
+        import narwhals
+
+        frame = narwhals.from_native(data, pass_through=True)
+        if isinstance(frame, narwhals.LazyFrame):
+            return cls(frame.collect().to_native())
+        if isinstance(frame, narwhals.DataFrame):
+            return cls(frame.clone().to_native())
+        raise DataError(
+            f"The data are a {type(data).__name__}. Pass a pandas, Polars or Arrow table, or the "
+            "path of a file."
+        )
+
+    def names(self) -> list[Any]:
+        """The columns, and for pandas the named levels of the index."""
+        if isinstance(self.source, pd.DataFrame):
+            names = list(self.source.columns)
+            return names + [n for n in self.source.index.names if n is not None and n not in names]
+        if isinstance(self.source, DataFile):
+            return self.source.columns()
+        import narwhals
+
+        return narwhals.from_native(self.source).columns
+
+    def load(
+        self, columns: Sequence[str], ids: Collection[str] = (), numbers: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """These columns, on the table's own index. Files are told which are ids and numbers."""
+        require_columns(columns, self.names())
+        if isinstance(self.source, DataFile):
+            return self.source.read(columns, ids=ids, numbers=numbers)
+        if not isinstance(self.source, pd.DataFrame):
+            return _from_arrow(self.source, columns)
+        frame = self.source
+        series = {
+            name: frame[name] if name in frame else frame.index.get_level_values(name).array
+            for name in columns
+        }
+        return pd.DataFrame(series, index=frame.index, copy=False)
+
+
+def require_columns(columns: Sequence[str], names: list[Any]) -> None:
+    """Each must be there exactly once."""
+    for name in columns:
+        count = names.count(name)
+        if count == 0:
+            raise unknown_name("column", name, names)
+        if count > 1:
+            raise DataError(
+                f"The data have {count} columns named {name!r}. Rename or drop the others."
+            )
+
+
+def _from_arrow(native: Any, columns: Sequence[str]) -> pd.DataFrame:
+    import narwhals
+    import pyarrow as pa
+
+    table = narwhals.from_native(native, eager_only=True)
+    series = {}
+    for name in columns:
+        column = table.select(narwhals.nth(table.columns.index(name))).to_arrow().column(0)
+        if pa.types.is_integer(column.type) and column.null_count:
+            series[name] = pd.Series(
+                pd.arrays.ArrowExtensionArray(column)
+            )  # floats would round ids
+        else:
+            series[name] = column.to_pandas(date_as_object=False)
+    return pd.DataFrame(series, index=pd.RangeIndex(len(table)), copy=False)
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether the values are numbers, whatever they are stored in. Categoricals are not."""
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column, skipna=True) in _NUMBER_KINDS
+    return pd.api.types.is_numeric_dtype(column.dtype) and column.dtype.kind != "c"
+
+
+def as_floats(column: pd.Series, role: str) -> Floats:
+    """Doubles, NaN where missing. The result may share memory with the column."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if not holds_numbers(column):
+        present = column.dropna()
+        strays = present[pd.to_numeric(present.astype(str), errors="coerce").isna()]
+        strays = strays if len(strays) else present
+        example = f", such as {strays.iloc[0]!r}" if len(strays) else ""
+        raise DataError(
+            f"The {role} {column.name!r} must be numeric, but has text or dates in "
+            f"{plural(len(strays), 'row')}{example}. Convert it, for example with pd.to_numeric."
+        )
+    if isinstance(column.dtype, np.dtype) and column.dtype != object:
+        return np.ascontiguousarray(column.to_numpy(), np.float64)
+    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def missing_in(column: pd.Series) -> Mask | None:
+    """Where the column is missing, or None if nowhere."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        with np.errstate(all="ignore"):
+            if dtype.kind != "f" or not np.isnan(column.to_numpy().sum()):
+                return None
+    if not isinstance(dtype, np.dtype) and dtype.kind == "f":  # these can hold both NA and NaN
+        missing = np.isnan(column.to_numpy(dtype=np.float64, na_value=np.nan))
+    else:
+        missing = column.isna().to_numpy(dtype=bool)
+    return missing if missing.any() else None
+
+
+def for_formulas(column: pd.Series) -> pd.Series:
+    """A column without missing values, in a type on which arithmetic and dummies behave."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if holds_numbers(column):
+        if column.dtype == object:
+            column = column.infer_objects()
+        # Narrow integers would overflow in x**2, and single precision would lose digits in logs.
+        return column.astype(
+            {"b": bool, "i": np.int64, "u": np.int64}.get(column.dtype.kind, float)
+        )
+    return column if column.dtype.kind in "mM" or column.dtype == "str" else column.astype(object)

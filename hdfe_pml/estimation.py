@@ -1,0 +1,190 @@
+"""From a dataset to a converged estimate: sample, existence checks, then IRLS."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hdfe_pml.absorb.absorber import Absorber
+from hdfe_pml.absorb.blocks import Block
+from hdfe_pml.absorb.levels import LevelMap
+from hdfe_pml.absorb.pyhdfe_absorber import PyhdfeAbsorber
+from hdfe_pml.arrays import Floats, Integers
+from hdfe_pml.dataset import Dataset
+from hdfe_pml.design.regressors import Encoding
+from hdfe_pml.errors import ConvergenceError, DataError, SpecificationError, plural
+from hdfe_pml.existence.pruning import PruningRules
+from hdfe_pml.existence.sample import Dropped, Omission, Sample, count_reasons
+from hdfe_pml.existence.small_means import small_means
+from hdfe_pml.fitting.family import Family
+from hdfe_pml.fitting.irls import Irls, Optimum
+from hdfe_pml.runtime.passes import Shards, total
+from hdfe_pml.runtime.progress import report
+from hdfe_pml.solver import Solver
+
+
+class Settings(NamedTuple):
+    """The arguments that every estimator shares, besides the model and the variance."""
+
+    keep_singletons: bool
+    checks: frozenset[str]
+    solver: Solver
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """Everything that the variance and the post-estimation methods work from."""
+
+    dataset: Dataset
+    family: Family
+    settings: Settings
+    encoding: Encoding
+    blocks: Shards[Block]
+    level_map: LevelMap
+    dropped: tuple[Shards[Dropped], ...]
+    row_counts: Integers  # by reason
+    omitted: dict[int, Omission]
+    positions: Integers  # of the regressors kept, among the encoding's
+    centres: Floats
+    optimum: Optimum
+    preconditioner: str
+
+    @property
+    def names(self) -> list[str]:
+        """Of the regressors kept."""
+        names = self.encoding.names
+        return [names[position] for position in self.positions]
+
+    @property
+    def slopes(self) -> Floats:
+        """Their coefficients."""
+        return self.optimum.basis @ self.optimum.point.slopes
+
+    def eta(self) -> Shards[Floats]:
+        """The linear predictor."""
+        return self.optimum.eta(self.blocks)
+
+
+def draw_sample(
+    dataset: Dataset, settings: Settings
+) -> tuple[Sample, Encoding, Shards[Floats] | None]:
+    """Prune the rows and check the columns. Gives a certificate if some rows are separated."""
+    model = dataset.model
+    report("reading the data")
+    blocks = dataset.arrange(non_negative=True)
+    if not total(_positives, blocks):
+        raise DataError(
+            f"The outcome {model.outcome.text!r} is zero in all {plural(total(len, blocks), 'usable row')}, "
+            "so no estimate exists. Check the column, and any filter on the rows."
+        )
+    rules = PruningRules(
+        not settings.keep_singletons, "fe" in settings.checks, model.is_frequency_weighted
+    )
+    method = "auto" if settings.solver.method == "pyhdfe" else settings.solver.method
+    sample = Sample(blocks, LevelMap.of(dataset.layout, blocks), rules, model.has_intercept, method)
+    del blocks
+    sample.prune()
+    encoding, columns = dataset.regressors(sample.blocks)
+    _require_distinct(encoding, model.has_intercept)
+    report("checking separation and collinearity")
+    return sample, encoding, sample.settle(columns, len(encoding.names), settings.checks)
+
+
+def estimate(dataset: Dataset, family: Family, settings: Settings) -> Estimation:
+    """Fit a family to the rows on which its estimate exists."""
+    model = dataset.model
+    if settings.solver.method == "pyhdfe" and (
+        not model.absorbed or any(effect.slopes for effect in model.effects)
+    ):
+        raise SpecificationError('pyhdfe absorbs intercepts only. Use Solver(method="auto").')
+    sample, encoding, certificate = draw_sample(dataset, settings)
+    if certificate is not None:
+        sample.drop_separated(certificate)
+    if not model.absorbed and not len(sample.positions):
+        raise SpecificationError(
+            "The model has nothing to estimate. Add a regressor or an intercept."
+        )
+    optimum, absorber = _optimise(sample, family, settings)
+    counts = dataset.left_out + sum(total(count_reasons, step) for step in sample.dropped)
+    counts[0] = total(len, sample.blocks)
+    return Estimation(
+        dataset,
+        family,
+        settings,
+        encoding,
+        sample.blocks,
+        sample.level_map,
+        tuple(sample.dropped),
+        counts,
+        sample.omitted,
+        sample.positions,
+        sample.centres,
+        optimum,
+        absorber.description,
+    )
+
+
+class _SmallMeans(Exception):
+    """Stops a fit in which ppmlhdfe's `mu` rule has flagged some rows."""
+
+    def __init__(self, flags: Shards[Floats]) -> None:
+        self.flags = flags
+
+
+def _optimise(sample: Sample, family: Family, settings: Settings) -> tuple[Optimum, Absorber]:
+    checks, solver = settings.checks, settings.solver
+    while True:
+        absorber = sample.absorber
+        if solver.method == "pyhdfe":
+            absorber = PyhdfeAbsorber(sample.blocks, sample.level_map)
+        watch = partial(_watch_means, sample.blocks) if "mu" in checks else None
+        width = len(sample.positions)
+        irls = Irls(absorber, sample.columns, sample.projection, width, family, solver, watch)
+        try:
+            optimum = irls.run(sample.has_intercept)
+            if watch is not None:
+                watch(optimum.eta(sample.blocks))
+        except _SmallMeans as stop:
+            sample.drop_separated(stop.flags)
+            continue
+        except ConvergenceError as error:
+            if "exact" not in checks:
+                _refuse_if_separated(sample, error.history)
+            raise
+        # Far enough along a separating direction, the score equations hold to any tolerance.
+        if "exact" not in checks and small_means(
+            sample.blocks, optimum.eta(sample.blocks), strict=False
+        ):
+            _refuse_if_separated(sample, optimum.history)
+        return optimum, absorber
+
+
+def _watch_means(blocks: Shards[Block], eta: Shards[Floats]) -> None:
+    flags = small_means(blocks, eta, strict=True)
+    if flags is not None:
+        raise _SmallMeans(flags)
+
+
+def _refuse_if_separated(sample: Sample, history: tuple[object, ...]) -> None:
+    count = sample.count_separated()
+    if count:
+        raise ConvergenceError(
+            f"The estimates do not exist: {plural(count, 'row')} with a zero outcome can be fitted "
+            'perfectly, and the checks asked for left them in. Use separation="exact", the default.',
+            history,
+        )
+
+
+def _positives(block: Block) -> int:
+    return int(np.count_nonzero(block.y))
+
+
+def _require_distinct(encoding: Encoding, has_intercept: bool) -> None:
+    seen = {"Intercept"} if has_intercept else set()
+    for name in encoding.names:
+        if name in seen:
+            raise SpecificationError(
+                f"Two coefficients would be named {name!r}. Rename the column, or remove one term."
+            )
+        seen.add(name)

@@ -1,0 +1,1 @@
+"""Which rows and columns can be estimated: singletons, separation and collinearity."""

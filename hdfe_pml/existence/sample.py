@@ -1,0 +1,232 @@
+"""The rows and columns on which the estimate exists, and why the others were left out."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdfe_pml.absorb.absorber import Absorber, Regression
+from hdfe_pml.absorb.blocks import Block, Columns
+from hdfe_pml.absorb.levels import LevelMap
+from hdfe_pml.absorb.spread import Spread, spread
+from hdfe_pml.arrays import Floats, Integers, Mask
+from hdfe_pml.errors import DataError, SpecificationError, plural
+from hdfe_pml.existence.programme import Undecided
+from hdfe_pml.existence.pruning import PruningRules, prune
+from hdfe_pml.existence.rank import ColumnSizes, Rank, find_rank
+from hdfe_pml.existence.rectifier import rectify
+from hdfe_pml.existence.separation import find_certificate, positive_rows, screen
+from hdfe_pml.runtime.lanes import WIDTH, pack_count, packed, unpacked
+from hdfe_pml.runtime.passes import Shards, each, total
+
+_NAMED_CHECKS = ("fe", "simplex", "ir", "mu")
+
+
+class Reason(IntEnum):
+    """What became of a row."""
+
+    used = 0
+    missing = 1
+    zero_weight = 2
+    singleton = 3
+    all_zero = 4
+    separated = 5
+
+
+def parse_checks(separation: Any) -> frozenset[str]:
+    """The checks that a `separation=` argument asks for."""
+    if isinstance(separation, str):
+        names = separation.replace(",", " ").split()
+    elif isinstance(separation, list | tuple | set | frozenset):
+        names = list(separation)
+    else:
+        names = [separation]
+    if names in ([], ["none"], [False]):
+        return frozenset()
+    if names in (["exact"], [True]):
+        return frozenset({"fe", "exact"})
+    if names == ["all"]:
+        return frozenset(_NAMED_CHECKS)
+    names = ["ir" if name == "relu" else name for name in names]
+    if not all(name in _NAMED_CHECKS for name in names):
+        raise SpecificationError(
+            'separation must be "exact", "none", "all", or any of "fe", "simplex", "ir" and "mu", '
+            f"not {separation!r}."
+        )
+    return frozenset(names)
+
+
+class Dropped(NamedTuple):
+    """Rows that one step took out of a block."""
+
+    rows: Integers
+    reasons: Integers
+
+
+class Omission(NamedTuple):
+    """A column that the effects and `partners` explain, on the rows left when it was found."""
+
+    partners: dict[int, float]  # it equals these multiples of other columns, plus effects
+    is_zero: bool
+    after_separation: bool
+
+
+@dataclass
+class Sample:
+    """Rows and columns as they are whittled down. Columns go by their original positions."""
+
+    blocks: Shards[Block]
+    level_map: LevelMap
+    rules: PruningRules
+    has_intercept: bool
+    method: str
+    dropped: list[Shards[Dropped]] = field(default_factory=list)
+    omitted: dict[int, Omission] = field(default_factory=dict)
+    columns: Shards[Columns] = field(init=False)
+    positions: Integers = field(init=False)
+    centres: Floats = field(init=False)
+    absorber: Absorber = field(init=False)
+    projection: Shards[Floats] = field(init=False)  # of the columns on the levels: a warm start
+
+    def prune(self) -> Shards[Mask]:
+        """Drop singletons and all-zero levels until none is left. Gives the rows kept."""
+        keep = prune(self.blocks, self.level_map, self.rules)
+        of_zeros = Reason.all_zero if self.rules.all_zero else Reason.singleton
+        self._drop_rows(keep, of_zeros, Reason.singleton)
+        rows, positives = total(_count, self.blocks, self.rules.frequency_weights)
+        if rows < 2 or not positives:
+            raise self._too_few_rows(rows)
+        self.absorber = Absorber(self.blocks, self.level_map, self.method)
+        return keep
+
+    def settle(
+        self, columns: Shards[Columns], width: int, checks: frozenset[str]
+    ) -> Shards[Floats] | None:
+        """Take the regressors and omit the collinear. Gives a certificate if rows are separated."""
+        self.columns, self.positions, self.centres = columns, np.arange(width), np.zeros(width)
+        weights = each(positive_rows, self.blocks)
+        moments = spread(columns, weights)
+        has_zeros = moments.mass < total(len, self.blocks)
+        if not has_zeros or not checks & {"exact", "simplex"}:
+            self._check_rank(after_separation=False)
+            return self._rectify() if has_zeros and "ir" in checks else None
+        self._centre(moments)
+        sizes = ColumnSizes.of(moments, self.has_intercept)
+        regression = Regression(self.columns, weights)
+        found = screen(self.absorber, regression, sizes, moments.mass, draw="exact" in checks)
+        if found.rank.kept.all():  # then the rank is full on all rows too
+            self._omit(found.rank, after_separation=False)
+        else:
+            self._check_rank(after_separation=False)
+        chosen = np.isin(np.arange(width), self.positions)
+        try:
+            certificate = find_certificate(self.absorber, found, chosen, moments.mass)
+        except Undecided:
+            return self._rectify()
+        return self._rectify() if "ir" in checks else certificate
+
+    def drop_separated(self, certificate: Shards[Floats]) -> None:
+        """Drop the rows where this is positive, and repeat the singleton and rank checks."""
+        keep = each(np.less_equal, certificate, 0)
+        self._drop_rows(keep, Reason.separated, Reason.separated)
+        self.columns = each(Columns.keeping, self.columns, keep)
+        self.columns = each(Columns.keeping, self.columns, self.prune())
+        self._check_rank(after_separation=True)
+
+    def count_separated(self) -> int:
+        """How many of the rows left the exact check would drop."""
+        rules = PruningRules(singletons=False, all_zero=True, frequency_weights=False)
+        trial = Sample(self.blocks, self.level_map, rules, self.has_intercept, self.method)
+        columns = each(Columns.keeping, self.columns, trial.prune())
+        certificate = trial.settle(columns, len(self.positions), frozenset({"exact"}))
+        by_levels = total(len, self.blocks) - total(len, trial.blocks)
+        return by_levels + (0 if certificate is None else int(total(np.count_nonzero, certificate)))
+
+    def _rectify(self) -> Shards[Floats] | None:
+        return rectify(self.absorber, self.columns, len(self.positions))
+
+    def _drop_rows(self, keep: Shards[Mask], of_zeros: Reason, of_positives: Reason) -> None:
+        self.dropped.append(each(_record, self.blocks, keep, of_zeros, of_positives))
+        self.blocks = each(Block.keeping, self.blocks, keep)
+
+    def _centre(self, moments: Spread) -> None:
+        if self.has_intercept:
+            dense = total(_dense_lanes, self.columns) == len(self.columns.parts)
+            self.centres = moments.means * dense
+            self.columns = each(Columns.centred, self.columns, self.centres)
+
+    def _check_rank(self, after_separation: bool) -> None:
+        ones = each(unit_weights, self.blocks)
+        moments, width = spread(self.columns, ones), len(self.positions)
+        self._centre(moments)
+        sizes = ColumnSizes.of(moments, self.has_intercept)
+        start, spare = (
+            self.absorber.zeros(width + 1),
+            np.zeros(WIDTH * pack_count(width + 1) - width),
+        )
+        rank = find_rank(self.absorber, Regression(self.columns, ones), sizes, start, spare)
+        self._omit(rank, after_separation)
+
+    def _omit(self, rank: Rank, after_separation: bool) -> None:
+        for column in np.flatnonzero(~rank.kept):
+            relation = rank.relations[:, column] * rank.kept
+            shares = np.abs(relation) * np.linalg.norm(rank.root, axis=0)
+            others = np.flatnonzero(shares > 1e-5 * shares.max())
+            partners = {int(self.positions[other]): float(-relation[other]) for other in others}
+            is_zero = bool(rank.sizes.raw[column] == 0)
+            self.omitted[int(self.positions[column])] = Omission(
+                partners, is_zero, after_separation
+            )
+        self.positions, self.centres = self.positions[rank.kept], self.centres[rank.kept]
+        self.columns = each(Columns.selecting, self.columns, rank.kept)
+        self.projection = each(_select_lanes, rank.coefficients, np.flatnonzero(rank.kept))
+
+    def _too_few_rows(self, rows: float) -> DataError:
+        counts = sum(total(count_reasons, step) for step in self.dropped)
+        causes = [
+            f"{counts[reason]:,} {description}"
+            for reason, description in (
+                (Reason.singleton, "alone in a level of an effect"),
+                (Reason.all_zero, "in levels whose outcomes are all zero"),
+                (Reason.separated, "separated"),
+            )
+            if counts[reason]
+        ]
+        if not causes:
+            return DataError(f"The data have {plural(rows, 'usable row')}. A fit needs at least 2.")
+        return DataError(
+            f"Too few rows are left to fit ({rows:,.0f}), after dropping {' and '.join(causes)}. "
+            "Absorb coarser effects, or use more data."
+        )
+
+
+def unit_weights(block: Block) -> Floats:
+    """Weights that count every row once."""
+    return np.ones(len(block))
+
+
+def count_reasons(dropped: Dropped) -> Integers:
+    """How many rows have each reason."""
+    return np.bincount(dropped.reasons, minlength=len(Reason))
+
+
+def _record(block: Block, keep: Mask, of_zeros: Reason, of_positives: Reason) -> Dropped:
+    gone = np.flatnonzero(~keep)
+    reasons = np.where(block.y[gone] == 0, of_zeros, of_positives).astype(np.int8)
+    return Dropped(block.rows[gone], reasons)
+
+
+def _count(block: Block, frequency_weights: bool) -> tuple[float, int]:
+    rows = block.weights.sum() if frequency_weights and block.weights is not None else len(block)
+    return rows, int(np.count_nonzero(block.y))
+
+
+def _dense_lanes(columns: Columns) -> Integers:
+    return np.bincount(columns.dense_lanes, minlength=columns.width)
+
+
+def _select_lanes(coefficients: Floats, lanes: Integers) -> Floats:
+    """These lanes, and an empty one after them for a response."""
+    selected = unpacked(coefficients)[:, lanes]
+    return packed(np.column_stack([selected, np.zeros(len(selected))]))

@@ -1,0 +1,1 @@
+"""The families, and the one IRLS loop that fits them all."""

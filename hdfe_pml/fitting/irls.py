@@ -1,0 +1,317 @@
+"""Iteratively reweighted least squares, as Newton's method on the coefficients.
+
+The groups' intercepts are profiled out, so a point is just the slopes and the levels'
+coefficients. Each iteration projects the regressors and the working residual together, starting
+from the last projection, and only as accurately as the distance from the solution warrants.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from hdfe_pml.absorb.absorber import ROUNDING, Absorber, Projection, Regression
+from hdfe_pml.absorb.blocks import NO_COLUMNS, Block, Columns, Effects
+from hdfe_pml.absorb.kernels import level_sums, linear_index
+from hdfe_pml.arrays import Floats, reciprocal, smallest_pivot
+from hdfe_pml.errors import ConvergenceError
+from hdfe_pml.fitting.family import Family, State
+from hdfe_pml.runtime.lanes import WIDTH, packed, unpacked
+from hdfe_pml.runtime.passes import Shards, each, fetch, total
+from hdfe_pml.runtime.progress import report
+from hdfe_pml.solver import Solver
+
+ILL_CONDITIONED = 1e-5  # a squared pivot below which the columns are orthogonalised
+MAX_HALVINGS = 40
+LOSS_SLACK = 1e-11
+SWEEP_ABOVE = 0.5  # Newton's method lowers an index by at most 1 a step; rescaling has no limit
+REFACTOR_ABOVE = 0.1
+
+
+class Iteration(NamedTuple):
+    """One line of a fit's history."""
+
+    number: int
+    objective: float  # minus the quasi-likelihood, up to a constant
+    score_residual: float  # the largest, relative to the weight of its level or regressor
+    step_length: float  # 1 for a full Newton step
+    passes: int  # over the rows, since the fit began
+
+
+class Point(NamedTuple):
+    """Coefficients, and the state of the rows there."""
+
+    slopes: Floats
+    levels: Shards[Floats]
+    states: Shards[State]
+    loss: float
+    loss_scale: float
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A converged fit. Its columns are the regressors, centred, times `basis`."""
+
+    columns: Shards[Columns]
+    basis: Floats
+    point: Point
+    shift: float  # a constant in the index
+    projection: Projection  # of the columns, at the final weights
+    history: tuple[Iteration, ...]
+
+    def eta(self, blocks: Shards[Block]) -> Shards[Floats]:
+        """The linear predictor, offset included."""
+        slopes, levels, states = self.point[:3]
+        intercepts = states.field("intercepts")
+        return each(_eta, blocks, self.columns, slopes, levels, self.shift, intercepts)
+
+
+class Irls:
+    """Fits one model. `watch` sees each point at which the loss has settled, and may raise."""
+
+    def __init__(
+        self,
+        absorber: Absorber,
+        columns: Shards[Columns],
+        projection: Shards[Floats],
+        width: int,
+        family: Family,
+        solver: Solver,
+        watch: Callable[[Shards[Floats]], None] | None = None,
+    ) -> None:
+        self.absorber, self.blocks, self.columns = absorber, absorber.blocks, columns
+        self.coefficients, self.width = projection, width
+        self.family, self.solver, self.watch = family, solver, watch
+        self.basis = np.eye(width)
+        self.history: list[Iteration] = []
+        self.shift = 0.0
+
+    def run(self, has_intercept: bool, start: Optimum | None = None) -> Optimum:
+        """Iterate to the solution, or raise `ConvergenceError`."""
+        self.point = self._start(has_intercept) if start is None else self._resume(start)
+        tolerance, drift, previous_change = self.solver.tolerance, np.inf, np.inf
+        score = np.inf if start is None else 0.0
+        for number in range(1, self.solver.max_iterations + 1):
+            if score > SWEEP_ABOVE:
+                self._rescale_levels()
+            score, projection, accurate = self._project(drift)
+            drift = score + (drift if drift <= REFACTOR_ABOVE else 0)
+            slopes = self._newton_slopes(projection.gram)
+            steps = each(_newton_levels, projection.coefficients, slopes)
+            self.coefficients = steps.field("projection")
+            change = np.inf
+            if score <= tolerance and accurate:
+                arguments = (
+                    self.columns,
+                    self.point.states.field("weights"),
+                    projection.coefficients,
+                )
+                change = max(
+                    fetch(each(_largest_change, self.absorber.effects, *arguments, slopes))
+                )
+            loss_before = self.point.loss
+            length = self._line_search(slopes, steps.field("levels"))
+            self.history.append(
+                Iteration(number, self.point.loss, score, length, self.absorber.passes)
+            )
+            report(f"iteration {number}, score residual {score:.1e}")
+            # Rounding can keep the step from shrinking further. Separation keeps it near 1.
+            if change <= 10 * tolerance or previous_change / 2 <= change <= 1e-6:
+                final = projection._replace(coefficients=self.coefficients)
+                history = tuple(self.history)
+                return Optimum(self.columns, self.basis, self.point, self.shift, final, history)
+            previous_change = change
+            if self.watch and loss_before - self.point.loss <= 1e-9 * self.point.loss_scale:
+                self.watch(self._eta())
+        raise self._failure(
+            f"it reached the cap of {self.solver.max_iterations} iterations with a score residual "
+            f"of {score:.1e}, against a tolerance of {tolerance:g}",
+            "Raise Solver(max_iterations=...), or look for extreme values in the data.",
+        )
+
+    def _start(self, has_intercept: bool) -> Point:
+        if has_intercept:
+            observed, offset, rows = total(_totals, self.blocks)
+            self.shift = float(np.log(observed / rows) - offset / rows)
+        return self._evaluate(np.zeros(self.width), each(_no_levels, self.absorber.effects))
+
+    def _resume(self, start: Optimum) -> Point:
+        self.shift, self.basis = start.shift, start.basis
+        return self._evaluate(start.point.slopes, start.point.levels)
+
+    def _evaluate(self, slopes: Floats, levels: Shards[Floats]) -> Point:
+        states = each(_state, self.family, self.blocks, self.columns, slopes, levels, self.shift)
+        loss, scale = (sum(fetch(states.field(name))) for name in ("loss", "loss_scale"))
+        return Point(slopes, levels, states, loss, scale)
+
+    def _eta(self) -> Shards[Floats]:
+        slopes, levels, states = self.point[:3]
+        intercepts = states.field("intercepts")
+        return each(_eta, self.blocks, self.columns, slopes, levels, self.shift, intercepts)
+
+    def _rescale_levels(self) -> None:
+        """Match each level's total in turn, as iterative proportional fitting does."""
+        level_map = self.absorber.level_map
+        for term in range(level_map.layout.intercept_count):
+            sums = level_map.share(each(_term_sums, self.absorber.effects, self.point.states, term))
+            self._line_search(np.zeros(self.width), each(_log_ratios, sums))
+
+    def _project(self, drift: float) -> tuple[float, Projection, bool]:
+        """The score residual, the projection, and whether that is good enough for a variance."""
+        width, states = self.width, self.point.states
+        refactor = drift > REFACTOR_ABOVE
+        for _ in range(6):
+            regression = Regression(self.columns, states.field("weights"), states.field("response"))
+            moments = self.absorber.moments(regression, self.coefficients)
+            if not np.isfinite(moments.gram[: width + 1, :width]).all() or not moments.mass > 0:
+                break
+            squares = np.diag(moments.gram)[:width]
+            of_slopes = moments.gram[width, :width] * np.sqrt(reciprocal(squares) / moments.mass)
+            of_levels = self.absorber.largest_level_mean(moments, width)
+            score = max(of_levels, float(np.abs(of_slopes).max(initial=0)))
+            floors, reductions = self._accuracy(score, squares, moments.mass, len(moments.gram))
+            projection = self.absorber.improve(moments, floors, reductions, refactor)
+            gram, refactor = projection.gram[:width, :width], False
+            if (np.diag(gram) < 1e-6 * squares).any():  # too few digits are left: measure again
+                self.coefficients = each(
+                    _newton_levels, projection.coefficients, np.zeros(width)
+                ).field("projection")
+            elif smallest_pivot(gram) < ILL_CONDITIONED:
+                self._orthogonalise(regression, projection)
+            else:
+                accurate = bool((projection.errors[:width] <= 100 * floors[:width]).all())
+                return score, projection, accurate
+        raise self._failure(
+            "the regressors became collinear or overflowed at the fitted means",
+            "Look for extreme values in the regressors and the offset.",
+        )
+
+    def _accuracy(
+        self, score: float, squares: Floats, mass: float, lanes: int
+    ) -> tuple[Floats, Floats]:
+        """Squared floors and reductions for each lane: loose far from the solution."""
+        tolerance = self.solver.tolerance
+        floors, reductions = np.zeros(lanes), np.zeros(lanes)
+        floors[: self.width] = max(self.solver.inner_tolerance, 100 * ROUNDING) ** 2 * squares
+        floors[self.width] = max(1e-3 * tolerance, ROUNDING) ** 2 * mass
+        if score > tolerance:
+            reductions[:] = np.clip(0.3 * score, 1e-4, 0.05) ** 2
+        return floors, reductions
+
+    def _orthogonalise(self, regression: Regression, projection: Projection) -> None:
+        """Replace nearly collinear columns by combinations on which normal equations are safe."""
+        root = self.absorber.triangle(regression, projection.coefficients)[
+            : self.width, : self.width
+        ]
+        pivots = np.diag(root)
+        if not (np.abs(pivots) > ROUNDING * np.linalg.norm(root, axis=0)).all():
+            return
+        root = root / pivots[:, None]
+        change = solve_triangular(root, np.eye(self.width))
+        self.columns = each(Columns.combined, self.columns, change)
+        self.coefficients = each(_combined_lanes, projection.coefficients, change)
+        self.basis = self.basis @ change
+        self.point = self.point._replace(slopes=root @ self.point.slopes)
+
+    def _newton_slopes(self, gram: Floats) -> Floats:
+        width = self.width
+        scales = 1 / np.sqrt(np.diag(gram)[:width])
+        scaled = gram[:width, :width] * scales * scales[:, None]
+        return scales * np.linalg.solve(scaled, scales * gram[width, :width])
+
+    def _line_search(self, slopes: Floats, levels: Shards[Floats]) -> float:
+        """Move along a direction, halving the step until the loss does not rise."""
+        from_slopes, from_levels, _, loss, scale = self.point
+        del self.point, _  # frees the rows' state before the next is made
+        length = 1.0
+        for _ in range(MAX_HALVINGS):
+            moved = each(_moved, from_levels, levels, length)
+            self.point = self._evaluate(from_slopes + length * slopes, moved)
+            if self.point.loss <= loss + LOSS_SLACK * (scale + abs(loss)):
+                return length
+            length /= 2
+        raise self._failure(
+            "no step improved the likelihood",
+            "Look for extreme values in the regressors and the offset.",
+        )
+
+    def _failure(self, cause: str, remedy: str) -> ConvergenceError:
+        message = (
+            f"The fit did not converge: {cause}. {remedy} The error's history has each iteration."
+        )
+        return ConvergenceError(message, self.history)
+
+
+class _Step(NamedTuple):
+    levels: Floats
+    projection: Floats
+
+
+def _totals(block: Block) -> tuple[float, float, int]:
+    return block.y.sum(), 0.0 if block.offset is None else block.offset.sum(), len(block)
+
+
+def _no_levels(effects: Effects) -> Floats:
+    return np.zeros(effects.level_count)
+
+
+def _index(block: Block, columns: Columns, slopes: Floats, levels: Floats, shift: float) -> Floats:
+    start = np.full(len(block), shift) if block.offset is None else block.offset + shift
+    return linear_index(
+        block.effects, columns if slopes.any() else NO_COLUMNS, slopes, levels, start
+    )
+
+
+def _state(
+    family: Family, block: Block, columns: Columns, slopes: Floats, levels: Floats, shift: float
+) -> State:
+    return family.evaluate(block, _index(block, columns, slopes, levels, shift))
+
+
+def _eta(
+    block: Block, columns: Columns, slopes: Floats, levels: Floats, shift: float, intercepts: Floats
+) -> Floats:
+    return _index(block, columns, slopes, levels, shift) + block.effects.spread(intercepts)
+
+
+def _term_sums(effects: Effects, state: State, term: int) -> Floats:
+    one_term = effects._replace(codes=effects.codes[term : term + 1], slopes=effects.slopes[:0])
+    scores = state.weights * state.response
+    return np.stack([level_sums(one_term, scores), level_sums(one_term, state.weights)])
+
+
+def _log_ratios(sums: Floats) -> Floats:
+    return np.log1p(np.maximum(sums[0] * reciprocal(sums[1]), 1e-12 - 1))
+
+
+def _moved(levels: Floats, direction: Floats, length: float) -> Floats:
+    return levels + length * direction
+
+
+def _newton_levels(projection: Floats, slopes: Floats) -> _Step:
+    """The step for the levels, and the projection with the response's lane emptied."""
+    width = len(slopes)
+    direction = unpacked(projection)[:, : width + 1] @ np.append(-slopes, 1)
+    emptied = projection.copy()
+    emptied[width // WIDTH, :, width % WIDTH] = 0
+    return _Step(direction, emptied)
+
+
+def _combined_lanes(projection: Floats, change: Floats) -> Floats:
+    combined = unpacked(projection)[:, : len(change)] @ change
+    return packed(np.column_stack([combined, np.zeros(len(combined))]))
+
+
+def _largest_change(
+    effects: Effects, columns: Columns, weights: Floats, projection: Floats, slopes: Floats
+) -> float:
+    """How far a Newton step moves the index of any row."""
+    index = linear_index(
+        effects, columns, slopes, _newton_levels(projection, slopes).levels, np.zeros(len(weights))
+    )
+    if effects.eliminated and len(index):
+        means = effects.group_sums(index * weights) * reciprocal(effects.group_sums(weights))
+        index -= effects.spread(means)
+    return float(max(index.max(initial=0), -index.min(initial=0)))

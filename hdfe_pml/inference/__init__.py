@@ -1,0 +1,1 @@
+"""From scores to variances and tests. Knows of arrays only."""

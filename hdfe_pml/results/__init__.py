@@ -1,0 +1,1 @@
+"""The frozen fit: its variance, predictions, effects and display."""

@@ -1,0 +1,298 @@
+"""The result of an estimator."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from hdfe_pml.arrays import Floats
+from hdfe_pml.design.tables import Table
+from hdfe_pml.errors import SpecificationError, require_choice, warn
+from hdfe_pml.estimation import Estimation
+from hdfe_pml.fitting.family import Goodness
+from hdfe_pml.fitting.irls import Iteration
+from hdfe_pml.inference.intervals import coefficient_table
+from hdfe_pml.inference.variance import CONVENTIONS, Variance, VarianceRule, wald_statistic
+from hdfe_pml.results import identification, notes, prediction
+from hdfe_pml.results.degrees import absorbed_table
+from hdfe_pml.results.report import summarise
+from hdfe_pml.results.rules import variance_rule
+from hdfe_pml.results.scores import EstimationScores
+from hdfe_pml.results.summary import Summary
+from hdfe_pml.runtime.passes import single_threaded_blas, total
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the solution was reached."""
+
+    iterations: int
+    solver: str  # the method, and the preconditioner it chose
+    score_residual: float  # the largest relative one, measured before the last Newton step
+    passes: int  # over the rows, to absorb the effects
+    history: tuple[Iteration, ...] = field(repr=False)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A converged estimate. Estimators make these; nothing changes one afterwards."""
+
+    _estimation: Estimation
+    _scores: EstimationScores
+    _goodness: Goodness
+    _rule: VarianceRule
+    _variance: Variance
+    convention: str
+
+    @classmethod
+    def _of(cls, estimation: Estimation, rule: VarianceRule, convention: str) -> "Fit":
+        eta, family = estimation.eta(), estimation.family
+        scores = EstimationScores(estimation, eta)
+        goodness = family.goodness(total(family.statistics, estimation.blocks, eta))
+        del eta
+        variance = rule.estimate(scores, convention)
+        estimation.dataset.release()
+        if explanation := notes.separation_notes(estimation):
+            warn(" ".join(explanation))
+        return cls(estimation, scores, goodness, rule, variance, convention)
+
+    def __repr__(self) -> str:
+        return f"<{self._estimation.family.name} fit of {self.formula!r} on {self.nobs:,} observations>"
+
+    # Coefficients
+
+    @property
+    def _names(self) -> pd.Index:
+        intercept = ["Intercept"] * self._estimation.dataset.model.has_intercept
+        return pd.Index([*self._estimation.names, *intercept], name="term")
+
+    @property
+    def _intercept(self) -> float:
+        return float(self._scores.coefficients[self.df_model :].sum())
+
+    def coef(self) -> pd.Series:
+        """The coefficients. `Intercept` is last; omitted regressors are absent."""
+        return pd.Series(self._scores.coefficients, self._names, name="estimate", copy=True)
+
+    def se(self) -> pd.Series:
+        """The standard errors."""
+        variances = np.diag(self._variance.matrix)
+        errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
+        return pd.Series(errors, self._names, name="std_error")
+
+    def vcov(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix."""
+        return pd.DataFrame(self._variance.matrix, self._names, self._names, copy=True)
+
+    def tidy(self, level: float = 0.95, *, irr: bool = False) -> pd.DataFrame:
+        """Estimates, errors, z, p-values and limits. With `irr`, as incidence-rate ratios."""
+        return coefficient_table(self.coef(), self.se(), level, exponentiate=irr)
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Normal confidence limits."""
+        return self.tidy(level)[["lower", "upper"]]
+
+    def summary(self, level: float = 0.95, *, irr: bool = False) -> Summary:
+        """The table that ppmlhdfe prints, with notes on whatever was left out."""
+        return summarise(self, self._estimation, self._variance, level, irr)
+
+    def with_vcov(
+        self, vcov: Any = None, *, cluster: Any = None, convention: str | None = None
+    ) -> "Fit":
+        """The same estimates with another variance. With only a convention, its kind is kept."""
+        keep_kind = vcov is None and cluster is None and convention is not None
+        rule = self._rule if keep_kind else variance_rule(vcov, cluster)
+        convention = self.convention if convention is None else convention
+        require_choice("convention", convention, CONVENTIONS)
+        with single_threaded_blas():
+            variance = rule.estimate(self._scores, convention)
+        return replace(self, _rule=rule, _variance=variance, convention=convention)
+
+    # Statistics
+
+    @property
+    def formula(self) -> str:
+        """The model as it was written."""
+        return self._estimation.dataset.model.text
+
+    @property
+    def nobs(self) -> int:
+        """The rows used, or the sum of their frequency weights."""
+        return self._scores.nobs
+
+    @property
+    def deviance(self) -> float:
+        """Twice the quasi-likelihood's shortfall from a perfect fit."""
+        return self._goodness.deviance
+
+    @property
+    def loglik(self) -> float:
+        """The log pseudo-likelihood."""
+        return self._goodness.loglik
+
+    @property
+    def loglik_null(self) -> float:
+        """The same with one mean for all rows, ignoring effects and offset."""
+        return self._goodness.loglik_null
+
+    @property
+    def pseudo_r2(self) -> float:
+        """1 - loglik / loglik_null."""
+        return 1 - self.loglik / self.loglik_null if self.loglik_null else math.nan
+
+    @property
+    def df_model(self) -> int:
+        """The regressors kept, without the intercept."""
+        return len(self._estimation.positions)
+
+    @property
+    def df_resid(self) -> int:
+        """Observations less regressors and absorbed coefficients; at most the clusters less one."""
+        free = (
+            self.nobs - self.df_model - int(self._absorbed["coefficients"].sum()) - self._constants
+        )
+        return min([free, *(count - 1 for count in self.n_clusters)])
+
+    @property
+    def _constants(self) -> int:
+        model = self._estimation.dataset.model
+        return len(model.absorbed) - len(model.effects)
+
+    @property
+    def n_clusters(self) -> tuple[int, ...]:
+        """For each cluster term, how many clusters the rows used have."""
+        return self._variance.cluster_counts
+
+    @property
+    def chi2(self) -> float:
+        """The Wald statistic that all slopes are zero. NaN if their variance is singular."""
+        slopes = slice(self.df_model)
+        return wald_statistic(
+            self._scores.coefficients[slopes], self._variance.matrix[slopes, slopes]
+        )
+
+    @property
+    def chi2_pvalue(self) -> float:
+        """Its p-value."""
+        return float(chdtrc(self.df_model, self.chi2))
+
+    @property
+    def rss(self) -> float:
+        """ppmlhdfe's weighted sum of squared working residuals, scaled to the observations."""
+        return self.nobs * self._goodness.pearson / self._estimation.optimum.projection.mass
+
+    @property
+    def rmse(self) -> float:
+        """The root of `rss` per degree of freedom, counting nested effects."""
+        table = self._absorbed
+        absorbed = table["coefficients"].sum() + table["categories"][table["nested"]].sum()
+        free = self.nobs - self.df_model - absorbed - self._constants
+        return math.sqrt(self.rss / (free or 1)) if free >= 0 else math.nan
+
+    @cached_property
+    def _absorbed(self) -> pd.DataFrame:
+        return absorbed_table(self._estimation, self._variance.clusters)
+
+    @property
+    def absorbed(self) -> pd.DataFrame:
+        """Absorbed degrees of freedom. Where `exact` is false, more may be redundant."""
+        return self._absorbed.copy()
+
+    # The sample
+
+    @property
+    def sample(self) -> pd.Series:
+        """For each input row: used, missing, zero_weight, singleton, all_zero or separated."""
+        return self._estimation.dataset.reasons(self._estimation.dropped)
+
+    @property
+    def omitted(self) -> dict[str, str]:
+        """Why each omitted regressor was."""
+        return notes.omission_reasons(self._estimation)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of the estimates should know, in words."""
+        of_sample = notes.sample_notes(self._estimation) + notes.separation_notes(self._estimation)
+        return (*of_sample, *self._variance.notes)
+
+    @property
+    def convergence(self) -> Convergence:
+        """Iterations, solver and the largest relative score residual."""
+        estimation = self._estimation
+        history, method = estimation.optimum.history, estimation.settings.solver.method
+        solver = method if method == "pyhdfe" else f"{method} ({estimation.preconditioner})"
+        return Convergence(
+            len(history), solver, history[-1].score_residual, history[-1].passes, history
+        )
+
+    # After the fit
+
+    def predict(self, new: Any = None, kind: str = "mu") -> pd.Series:
+        """Predictions on the input's rows, or on `new` ones. NaN where they are undefined.
+
+        `mu` is the mean and `eta` (or `xbd`) the linear predictor. `xb` leaves out the effects,
+        `d` is their sum, and `stdp` is the standard error of `xb`.
+        """
+        require_choice("kind", kind, prediction.PREDICTIONS)
+        if isinstance(new, str) and new in prediction.PREDICTIONS:
+            raise SpecificationError(
+                f"The first argument is new data. Write predict(kind={new!r})."
+            )
+        estimation, dataset = self._estimation, self._estimation.dataset
+        with_effects = kind not in ("xb", "stdp")
+        if new is None and with_effects:
+            return prediction.on_sample(estimation, kind, self._intercept)
+        table = dataset.local_table("predict(kind=...)") if new is None else Table.of(new)
+        rows = prediction.NewRows.of(table, dataset.model, estimation.encoding, with_effects)
+        return rows.series(self._predict_rows(rows, kind), kind)
+
+    def _predict_rows(self, rows: prediction.NewRows, kind: str) -> Floats:
+        estimation = self._estimation
+        slopes = np.zeros(len(estimation.encoding.names))
+        slopes[estimation.positions] = estimation.slopes
+        if kind in ("xb", "stdp"):
+            prediction.warn_of_gaps(rows.unseen, 0)
+        if kind == "stdp":
+            arguments = estimation.positions, len(slopes), self._variance.matrix
+            return prediction.prediction_errors(rows, *arguments)
+        if kind == "xb":
+            return rows.regressors_times(slopes) + self._intercept + rows.offset
+        index = prediction.identified_index(rows, self._estimates, self._probe)
+        if kind == "d":
+            return index - rows.regressors_times(slopes) - self._intercept
+        return estimation.family.mean(index + rows.offset) if kind == "mu" else index + rows.offset
+
+    def resid(self, kind: str = "response") -> pd.Series:
+        """Residuals as Stata defines them, NaN outside the sample.
+
+        `deviance` is the unit deviance, as in ppmlhdfe; `signed_deviance` is its signed root.
+        """
+        require_choice("kind", kind, prediction.RESIDUALS)
+        return prediction.residuals(self._estimation, kind)
+
+    def fixef(self, reference: Mapping[str, Any] | None = None) -> dict[str, pd.Series]:
+        """Each effect's values by level. Print the result to see what is identified.
+
+        `reference` maps effects to the levels to set to zero, as in `{"importer": "DEU"}`.
+        """
+        from hdfe_pml.results.fixef import normalised_effects
+
+        with single_threaded_blas():
+            probe = identification.probe(self._estimation, with_regressors=False).effects
+        fitted = self._estimates.effects
+        return normalised_effects(self._estimation, fitted, probe, self._intercept, reference)
+
+    @cached_property
+    def _estimates(self) -> identification.Combination:
+        return identification.estimates(self._estimation)
+
+    @cached_property
+    def _probe(self) -> identification.Combination:
+        with single_threaded_blas():
+            return identification.probe(self._estimation, with_regressors=True)

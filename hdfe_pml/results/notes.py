@@ -1,0 +1,78 @@
+"""Plain words for the rows and regressors that a fit left out."""
+
+from hdfe_pml.errors import plural
+from hdfe_pml.estimation import Estimation
+from hdfe_pml.existence.sample import Omission, Reason
+
+_WHY_DROPPED = {
+    Reason.missing: "with a missing value",
+    Reason.zero_weight: "with zero weight",
+    Reason.singleton: "alone in a level of an effect",
+    Reason.all_zero: "in levels whose outcomes are all zero",
+    Reason.separated: "separated (zeros that the model can fit perfectly)",
+}
+
+
+def omission_reasons(estimation: Estimation) -> dict[str, str]:
+    """Why each omitted regressor was, in the order of the formula."""
+    names = estimation.encoding.names
+    return {
+        names[at]: _reason(estimation, estimation.omitted[at]) for at in sorted(estimation.omitted)
+    }
+
+
+def _reason(estimation: Estimation, omission: Omission) -> str:
+    names, model = estimation.encoding.names, estimation.dataset.model
+    if omission.is_zero:
+        cause = "zero in every row used"
+    else:
+        partners = [names[position] for position in omission.partners]
+        absorbed = "the fixed effects" if model.effects else "the intercept"
+        cause = "collinear with " + (_listed(partners) if partners else absorbed)
+        cause += " given the fixed effects" * bool(partners and model.effects)
+    if omission.after_separation:
+        return f"separated: no finite estimate; without the separated rows it is {cause}"
+    return cause
+
+
+def sample_notes(estimation: Estimation) -> list[str]:
+    """What was dropped or omitted for ordinary reasons."""
+    counts = estimation.row_counts
+    notes = [
+        f"Dropped {plural(counts[r], 'row')} {why}." for r, why in _WHY_DROPPED.items() if counts[r]
+    ]
+    names = estimation.encoding.names
+    by_reason: dict[str, list[str]] = {}
+    for position, omission in sorted(estimation.omitted.items()):
+        if not omission.after_separation:
+            by_reason.setdefault(_reason(estimation, omission), []).append(names[position])
+    return notes + [f"Omitted {_listed(group)}: {reason}." for reason, group in by_reason.items()]
+
+
+def separation_notes(estimation: Estimation) -> list[str]:
+    """Which regressors have no finite estimate, and what the surviving coefficients now mean."""
+    names = estimation.encoding.names
+    lost = {at: o for at, o in sorted(estimation.omitted.items()) if o.after_separation}
+    if not lost:
+        return []
+    combinations: dict[int, str] = {}
+    for position, omission in lost.items():
+        for partner, multiple in omission.partners.items():
+            size = "" if f"{abs(multiple):.6g}" == "1" else f"{abs(multiple):.6g}·"
+            term = f" {'+' if multiple > 0 else '-'} {size}b[{names[position]}]"
+            combinations[partner] = combinations.get(partner, f"b[{names[partner]}]") + term
+    listed, several = _listed([names[position] for position in lost]), len(lost) > 1
+    notes = [
+        f"Because of separation, {listed} {'have' if several else 'has'} no finite estimate and "
+        f"{'are' if several else 'is'} omitted."
+    ]
+    return notes + [
+        f"{names[partner]} has no finite estimate of its own: its coefficient stands for {text}."
+        for partner, text in combinations.items()
+    ]
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > 8:
+        return f"{', '.join(names[:6])} and {len(names) - 6} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,0 +1,143 @@
+"""An estimation's scores, as the variance rules ask for them.
+
+Scores are taken on the partialled-out columns and a constant, which are orthogonal. `influence`
+carries the result to the user's regressors and to the intercept as Stata defines it.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from hdfe_pml.absorb.blocks import Block, Columns
+from hdfe_pml.absorb.kernels import add_packs_by_code, residual_chunks, weighted_gram
+from hdfe_pml.absorb.layout import renumber
+from hdfe_pml.absorb.spread import spread
+from hdfe_pml.arrays import Floats, Integers
+from hdfe_pml.estimation import Estimation
+from hdfe_pml.existence.sample import unit_weights
+from hdfe_pml.fitting.family import State
+from hdfe_pml.inference.variance import Ids
+from hdfe_pml.results.degrees import absorbed_table
+from hdfe_pml.runtime.lanes import WIDTH, unpacked
+from hdfe_pml.runtime.passes import Shards, each, fetch, total
+
+
+class EstimationScores:
+    """Implements `Scores`, and gives the reported coefficients."""
+
+    def __init__(self, estimation: Estimation, eta: Shards[Floats]) -> None:
+        self.estimation = estimation
+        optimum, model = estimation.optimum, estimation.dataset.model
+        self._width = width = len(estimation.positions)
+        self._size = width + model.has_intercept
+        self._frequency = model.is_frequency_weighted
+        weights = optimum.point.states.field("weights")
+        self.nobs = int(estimation.row_counts[0])
+        if self._frequency:
+            self.nobs = round(total(np.sum, estimation.blocks.field("weights")))
+        means, mass, level = total(_weighted_sums, estimation.blocks, optimum.columns, weights, eta)
+        means = means / mass + estimation.centres @ optimum.basis
+        self.to_reported = np.eye(self._size)
+        self.to_reported[:width, :width] = optimum.basis
+        self.to_reported[width:, :width] = -means
+        self.coefficients = (
+            self.to_reported @ np.append(optimum.point.slopes, level / mass)[: self._size]
+        )
+        gram = optimum.projection.gram[:width, :width]
+        scales = 1 / np.sqrt(np.diag(gram))
+        self.bread = np.eye(self._size) / mass
+        self.bread[:width, :width] = (
+            np.linalg.inv(gram * scales * scales[:, None]) * scales * scales[:, None]
+        )
+
+    @cached_property
+    def influence(self) -> Floats:
+        """Maps a sum of scores to the change in the reported coefficients."""
+        return self.to_reported @ self.bread
+
+    @property
+    def _arguments(self) -> tuple[Shards[object], ...]:
+        optimum = self.estimation.optimum
+        states, projection = optimum.point.states, optimum.projection.coefficients
+        return self.estimation.blocks, optimum.columns, states, projection
+
+    def outer(self) -> Floats:
+        """The sum of each observation's score times its transpose."""
+        return total(_outer, *self._arguments, self._frequency)[: self._size, : self._size]
+
+    def clustered(self, ids: Ids) -> tuple[Floats, int]:
+        """The same for the scores' sums by cluster, and the number of clusters."""
+        dataset = self.estimation.dataset
+        codes, size = dataset.codes(self.estimation.blocks, ids)
+        gram, count = dataset.cluster_gram((_cluster_sums, *self._arguments, codes, size), size)
+        return gram[: self._size, : self._size], count
+
+    def by_row(self) -> Floats:
+        """Each row's score, weight included, in the order of the blocks. As long as the data."""
+        return np.vstack(fetch(each(_row_scores, *self._arguments)))[:, : self._size]
+
+    def fixest_parameters(self, clusters: Sequence[Ids]) -> int:
+        """Regressors and levels, less one for each further effect and all but one of a nested one."""
+        model = self.estimation.dataset.model
+        table = absorbed_table(self.estimation, clusters, count_redundant=False)
+        intercepts = sum(effect.intercept for effect in model.effects)
+        levels = table["categories"].sum() - (table["categories"][table["nested"]] - 1).sum()
+        return int(self._width + levels - intercepts + model.has_intercept)
+
+    def repair_scales(self, convention: str) -> Floats:
+        """Stata works on regressors scaled by their deviation. fixest has no constant beside effects."""
+        estimation = self.estimation
+        if convention == "fixest":
+            return np.append(np.ones(self._width), not estimation.dataset.model.effects)[
+                : self._size
+            ]
+        columns = estimation.dataset.columns(estimation.blocks, estimation.encoding)
+        moments = spread(columns, each(unit_weights, estimation.blocks))
+        deviations = np.sqrt(moments.squares[estimation.positions] / (moments.mass - 1))
+        return np.append(np.maximum(deviations, 1e-3), 1)[: self._size]
+
+
+def _weighted_sums(
+    block: Block, columns: Columns, weights: Floats, eta: Floats
+) -> tuple[Floats, float, float]:
+    mass, rest = float(weights.sum()), columns.sparse_part()
+    sums = np.zeros(columns.width) if rest is None else weights @ rest
+    sums[columns.dense_lanes] = columns.dense @ weights - mass * columns.centres
+    return sums, mass, weights @ (eta if block.offset is None else eta - block.offset)
+
+
+def _score_chunks(
+    block: Block, columns: Columns, state: State, projection: Floats
+) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Rows, their packed partialled-out columns with a constant after them, and their residuals."""
+    for rows, work in residual_chunks(block.effects, columns, state.weights, projection):
+        work[columns.width // WIDTH, :, columns.width % WIDTH] = 1
+        yield rows, work, state.weights[rows] * state.response[rows]
+
+
+def _outer(
+    block: Block, columns: Columns, state: State, projection: Floats, frequency: bool
+) -> Floats:
+    gram = np.zeros((WIDTH * len(projection),) * 2)
+    for rows, work, scores in _score_chunks(block, columns, state, projection):
+        copies = block.weights[rows] if frequency and block.weights is not None else 1
+        gram += weighted_gram(work, scores**2 / copies)
+    return gram
+
+
+def _cluster_sums(
+    block: Block, columns: Columns, state: State, projection: Floats, codes: Integers, size: int
+) -> tuple[Integers, Floats]:
+    local, present = renumber(codes, size)
+    sums = np.zeros((len(projection), len(present), WIDTH))
+    for rows, work, scores in _score_chunks(block, columns, state, projection):
+        add_packs_by_code(local[rows], work, scores, sums)
+    return present, sums
+
+
+def _row_scores(block: Block, columns: Columns, state: State, projection: Floats) -> Floats:
+    result = np.empty((len(block), WIDTH * len(projection)))
+    for rows, work, scores in _score_chunks(block, columns, state, projection):
+        result[rows] = unpacked(work) * scores[:, None]
+    return result

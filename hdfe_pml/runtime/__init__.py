@@ -1,0 +1,1 @@
+"""How work is run: compiled kernels, passes over blocks of rows, progress."""

@@ -1,0 +1,213 @@
+"""Passes over the rows: run a function on each block, then add up small results.
+
+Whatever is as long as the data lives in `Shards`, one part per block. Functions given to a pass
+never change their arguments, so a runner may place, order and repeat the calls as it likes.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Generic, Protocol, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T", covariant=True)
+Result = TypeVar("Result")
+
+
+class Runner(Protocol):
+    """Where blocks live and how calls on them are run."""
+
+    def run(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Make the calls, leaving each result with its block."""
+
+    def stream(
+        self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
+    ) -> Iterator[Any]:
+        """Make the calls and bring the results here, in order."""
+
+    def attribute(self, part: Any, name: str) -> Any:
+        """A part that stands for one attribute of another."""
+
+
+@dataclass(frozen=True)
+class Shards(Generic[T]):
+    """One value for each block of rows."""
+
+    parts: Sequence[Any]
+    runner: Runner
+
+    def field(self, name: str) -> "Shards[Any]":
+        """The named attribute of each value."""
+        return Shards([self.runner.attribute(part, name) for part in self.parts], self.runner)
+
+    def alongside(self, values: Sequence[Result]) -> "Shards[Result]":
+        """Small values, one for each of these blocks."""
+        return Shards(values, self.runner)
+
+
+def each(function: Callable[..., Result], *arguments: Any) -> Shards[Result]:
+    """Call a function on each block. Arguments that are not `Shards` go whole to every call."""
+    runner, calls = _calls(arguments)
+    return Shards(runner.run(function, calls), runner)
+
+
+def stream(function: Callable[..., Result], *arguments: Any) -> Iterator[Result]:
+    """As `each`, for small results that the caller needs, in the order of the blocks."""
+    runner, calls = _calls(arguments)
+    return runner.stream(function, calls)
+
+
+def total(function: Callable[..., Result], *arguments: Any) -> Result:
+    """The sum over blocks of a function's result, or of each member if that is a tuple.
+
+    The order of addition is fixed, so the sum does not depend on the runner.
+    """
+    results: Iterator[Any] = stream(function, *arguments)
+    accumulated = next(results)
+    for result in results:
+        if isinstance(result, tuple):
+            accumulated = tuple(a + b for a, b in zip(accumulated, result, strict=True))
+        else:
+            accumulated = accumulated + result
+    return accumulated
+
+
+def fetch(shards: Shards[Result]) -> list[Result]:
+    """Bring the values here."""
+    if isinstance(shards.runner, Threads):
+        return list(shards.parts)
+    return list(stream(_identity, shards))
+
+
+def _identity(value: Result) -> Result:
+    return value
+
+
+def _calls(arguments: tuple[Any, ...]) -> tuple[Runner, list[tuple[Any, ...]]]:
+    first = next(argument for argument in arguments if isinstance(argument, Shards))
+    return first.runner, [
+        tuple(a.parts[block] if isinstance(a, Shards) else a for a in arguments)
+        for block in range(len(first.parts))
+    ]
+
+
+class _Abandoned(BaseException):
+    """Unwinds a helper thread whose pass has already failed or been interrupted."""
+
+
+_this_thread = threading.local()
+
+
+@dataclass(frozen=True)
+class Threads:
+    """Runs passes in this process. The calling thread works too, so Ctrl-C reaches it."""
+
+    count: int
+
+    def run(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        stop = getattr(_this_thread, "stop", None)
+        if stop is not None and stop.is_set():
+            raise _Abandoned
+        helpers = min(self.count, len(calls)) - 1
+        if helpers <= 0:
+            return [function(*call) for call in calls]
+        return _run_on_threads(function, calls, helpers, _pool(os.getpid(), self.count - 1))
+
+    def stream(
+        self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
+    ) -> Iterator[Any]:
+        wave = 8 * self.count  # bounds the memory held by results not yet consumed
+        for start in range(0, len(calls), wave):
+            yield from self.run(function, calls[start : start + wave])
+
+    def attribute(self, part: Any, name: str) -> Any:
+        return getattr(part, name)
+
+
+SERIAL = Threads(1)
+
+
+@cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    """Keyed by process because a forked child inherits no threads."""
+    return ThreadPoolExecutor(size, thread_name_prefix="hdfe_pml")
+
+
+def _run_on_threads(
+    function: Callable[..., Any],
+    calls: Sequence[tuple[Any, ...]],
+    helpers: int,
+    pool: ThreadPoolExecutor,
+) -> list[Any]:
+    results: list[Any] = [None] * len(calls)
+    waiting = list(reversed(range(len(calls))))
+    stop = threading.Event()
+
+    def work() -> None:
+        while not stop.is_set():
+            try:
+                position = waiting.pop()
+            except IndexError:
+                return
+            results[position] = function(*calls[position])
+
+    def help_out() -> None:
+        _this_thread.stop = stop
+        work()
+
+    futures = [pool.submit(help_out) for _ in range(helpers)]
+    try:
+        work()
+        for future in futures:
+            if not future.cancel():
+                future.result()
+    except BaseException:
+        stop.set()
+        wait([future for future in futures if not future.cancel()])
+        raise
+    return results
+
+
+def available_cores() -> int:
+    """The cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class _BlasLimit:
+    """Holds BLAS to one thread while any fit runs, since the blocks already fill the cores."""
+
+    def __init__(self) -> None:
+        self.controller: ThreadpoolController | None = None
+        self.limit: Any = None
+        self.forget_users()
+
+    def forget_users(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if self.users == 0:
+                self.controller = self.controller or ThreadpoolController()
+                self.limit = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if self.users == 0:
+                    self.limit.restore_original_limits()
+
+
+single_threaded_blas = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=single_threaded_blas.forget_users)
