@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from threadpoolctl import threadpool_limits
 
 from hdfe_pml import SpecificationError, simulate
 from hdfe_pml.simulate import simulate_gravity
@@ -74,7 +75,8 @@ def test_explicit_dummies_recover_the_truth():
         panel["pair"] = panel["exporter"] + panel["importer"]
         truth = pd.Series(panel.attrs["truth"])
         # Without zeros the noise is multiplicative, so least squares in logs is unbiased.
-        fit = smf.ols(f"np.log(trade) ~ rta + log_tariff + x1 + {effects}", panel).fit()
+        with threadpool_limits(1):  # BLAS threads crawl when tests run in parallel
+            fit = smf.ols(f"np.log(trade) ~ rta + log_tariff + x1 + {effects}", panel).fit()
         if panel.groupby("pair")["rta"].var().any():
             errors.append((fit.params / truth)[truth.index] - 1)
     errors = pd.DataFrame(errors)
