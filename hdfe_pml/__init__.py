@@ -1,9 +1,10 @@
 """Poisson and related pseudo-maximum-likelihood models with high-dimensional fixed effects."""
 
 from hdfe_pml.errors import ConvergenceError, DataError, HdfeError, HdfeWarning, SpecificationError
-from hdfe_pml.estimators import ppml
+from hdfe_pml.estimators import check_separation, ppml
 from hdfe_pml.reading import DataFile
 from hdfe_pml.results.fit import Fit
+from hdfe_pml.results.separation import Separation
 from hdfe_pml.simulate import simulate_gravity
 from hdfe_pml.solver import Solver
 
@@ -16,8 +17,10 @@ __all__ = [
     "Fit",
     "HdfeError",
     "HdfeWarning",
+    "Separation",
     "Solver",
     "SpecificationError",
+    "check_separation",
     "ppml",
     "simulate_gravity",
 ]

@@ -100,7 +100,7 @@ class FrameDataset:
             if effect.slopes:
                 originals = [as_floats(self.frame[name], "slope") for name in effect.slopes]
                 basis = orthonormal_slopes(codes, originals, effect.intercept, usable)
-                terms += [Term(*codes, variable) for variable in basis.variables]
+                terms += [Term(*codes, variable, effect.intercept) for variable in basis.variables]
                 self.slope_loadings[position] = basis.loadings
         return terms
 

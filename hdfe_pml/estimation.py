@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdfe_pml.absorb.absorber import Absorber
-from hdfe_pml.absorb.blocks import Block
+from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.absorb.levels import LevelMap
 from hdfe_pml.absorb.pyhdfe_absorber import PyhdfeAbsorber
 from hdfe_pml.arrays import Floats, Integers
@@ -19,7 +19,7 @@ from hdfe_pml.existence.sample import Dropped, Omission, Sample, count_reasons
 from hdfe_pml.existence.small_means import small_means
 from hdfe_pml.fitting.family import Family
 from hdfe_pml.fitting.irls import Irls, Optimum
-from hdfe_pml.runtime.passes import Shards, total
+from hdfe_pml.runtime.passes import Shards, each, total
 from hdfe_pml.runtime.progress import report
 from hdfe_pml.solver import Solver
 
@@ -67,25 +67,41 @@ class Estimation:
 
 
 def draw_sample(
-    dataset: Dataset, settings: Settings
+    dataset: Dataset, settings: Settings, check_only: bool = False
 ) -> tuple[Sample, Encoding, Shards[Floats] | None]:
-    """Prune the rows and check the columns. Gives a certificate if some rows are separated."""
+    """Prune the rows and check the columns. Gives a certificate if some rows are separated.
+
+    Categorical regressors take their levels after the pruning, as in Stata. With `check_only`
+    they take them before, so that a certificate can be evaluated on the pruned rows too.
+    """
     model = dataset.model
     report("reading the data")
     blocks = dataset.arrange(non_negative=True)
     if not total(_positives, blocks):
+        rows = plural(total(len, blocks), "usable row")
         raise DataError(
-            f"The outcome {model.outcome.text!r} is zero in all {plural(total(len, blocks), 'usable row')}, "
+            f"The outcome {model.outcome.text!r} is zero in all {rows}, "
             "so no estimate exists. Check the column, and any filter on the rows."
         )
     rules = PruningRules(
         not settings.keep_singletons, "fe" in settings.checks, model.is_frequency_weighted
     )
     method = "auto" if settings.solver.method == "pyhdfe" else settings.solver.method
-    sample = Sample(blocks, LevelMap.of(dataset.layout, blocks), rules, model.has_intercept, method)
+    sample = Sample(
+        blocks,
+        LevelMap.of(dataset.layout, blocks),
+        rules,
+        model.has_intercept,
+        method,
+        1 if check_only else 2,
+    )
     del blocks
-    sample.prune()
-    encoding, columns = dataset.regressors(sample.blocks)
+    if check_only:
+        encoding, columns = dataset.regressors(sample.blocks)
+        columns = each(Columns.keeping, columns, sample.prune())
+    else:
+        sample.prune()
+        encoding, columns = dataset.regressors(sample.blocks)
     _require_distinct(encoding, model.has_intercept)
     report("checking separation and collinearity")
     return sample, encoding, sample.settle(columns, len(encoding.names), settings.checks)
@@ -171,7 +187,7 @@ def _refuse_if_separated(sample: Sample, history: tuple[object, ...]) -> None:
     if count:
         raise ConvergenceError(
             f"The estimates do not exist: {plural(count, 'row')} with a zero outcome can be fitted "
-            'perfectly, and the checks asked for left them in. Use separation="exact", the default.',
+            'perfectly, and the checks asked for left them in. Use separation="exact".',
             history,
         )
 

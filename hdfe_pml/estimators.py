@@ -14,6 +14,7 @@ from hdfe_pml.fitting.poisson import Poisson
 from hdfe_pml.inference.variance import CONVENTIONS, VarianceRule
 from hdfe_pml.results.fit import Fit
 from hdfe_pml.results.rules import variance_rule
+from hdfe_pml.results.separation import Separation, separation_report
 from hdfe_pml.runtime.passes import Threads, available_cores, single_threaded_blas
 from hdfe_pml.runtime.progress import showing_progress
 from hdfe_pml.solver import Solver
@@ -58,6 +59,18 @@ def ppml(
     model = parse_formula(formula, variance_ids=rule.ids, **roles)
     settings = read_settings(keep_singletons, separation, solver)
     return fit_model(model, data, Poisson(), rule, convention, settings)
+
+
+def check_separation(formula: str, data: Any, *, solver: Solver | None = None) -> Separation:
+    """Find the separated rows without fitting, with a certificate that can be checked by hand.
+
+    Singletons are not dropped, and neither weights nor an offset would change the answer.
+    """
+    settings = read_settings(True, "exact", solver)
+    with showing_progress("Checking separation"), single_threaded_blas():
+        return separation_report(
+            open_dataset(parse_formula(formula), data, settings.solver), settings
+        )
 
 
 def read_settings(keep_singletons: Any, separation: Any, solver: Any) -> Settings:

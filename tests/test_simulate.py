@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from threadpoolctl import threadpool_limits
 
-from hdfe_pml import SpecificationError, simulate
+from hdfe_pml import SpecificationError, ppml, simulate
 from hdfe_pml.simulate import simulate_gravity
 
 KEYS = ["exporter", "importer", "year"]
@@ -82,6 +82,15 @@ def test_explicit_dummies_recover_the_truth():
     errors = pd.DataFrame(errors)
     assert (errors.mean().abs() < 3.5 * errors.sem()).all()
     assert (errors.sem() < 0.15).all()
+
+
+def test_documented_model_recovers_the_truth_despite_zeros():
+    panel = simulate_gravity(60, 10, extra_regressors=1)
+    formula = "trade ~ rta + log_tariff + x1 | exporter^year + importer^year + exporter^importer"
+    fit = ppml(formula, panel, cluster="exporter^importer")
+    for name, truth in panel.attrs["truth"].items():
+        assert abs(fit.coef()[name] - truth) < 4 * fit.se()[name]
+    assert fit.se()["rta"] < 0.1
 
 
 def test_zeros_leave_the_expected_flow_unchanged():

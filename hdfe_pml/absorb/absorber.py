@@ -118,7 +118,7 @@ class Absorber:
     def improve(
         self, moments: Moments, floors: Floats, reductions: Floats, refactor: bool
     ) -> Projection:
-        """Solve until each lane's squared error is below its floor, or has shrunk by its reduction."""
+        """Solve until each lane's squared error is below its floor or shrunk by its reduction."""
         floors = (floors / moments.mass).reshape(-1, WIDTH)
         settings = floors, reductions.reshape(-1, WIDTH), self._preconditioner, refactor
         weights = moments.regression.weights

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from hdfe_pml.absorb.blocks import Effects
-from hdfe_pml.arrays import Integers
+from hdfe_pml.arrays import Integers, Mask
 from hdfe_pml.runtime.compiling import kernel, subroutine
 
 
@@ -30,7 +30,7 @@ def link_through_groups(
         if group < 0:
             continue
         node = offset + codes[row]
-        anchor = np.int64(anchors[group])
+        anchor = anchors[group] + 0  # widens it, so that one version of `_root` serves
         if anchor < 0:
             anchors[group] = node
         elif parents[anchor] != parents[node]:
@@ -47,7 +47,9 @@ def label_components(parents: Integers) -> Integers:
         parents = grandparents
 
 
-def link_levels(effects: Effects, terms: Iterable[int], through_groups: bool) -> Integers:
+def link_levels(
+    effects: Effects, terms: Iterable[int], through_groups: bool, only: Mask | None = None
+) -> Integers:
     """The component of each of a block's levels, joining those that share a row, or a group."""
     codes, linked = effects.codes.view(np.int32), list(terms)
     parents = np.arange(effects.level_count, dtype=np.int32)
@@ -56,6 +58,8 @@ def link_levels(effects: Effects, terms: Iterable[int], through_groups: bool) ->
         groups = effects.spread(np.arange(len(anchors), dtype=np.int32))
     else:
         anchors, groups = parents.copy(), codes[linked.pop(0)]
+    if only is not None:
+        groups = np.where(only, groups, np.int32(-1))
     for term in linked:
         link_through_groups(groups, codes[term], 0, anchors, parents)
     return label_components(parents)

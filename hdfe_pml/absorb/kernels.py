@@ -27,7 +27,7 @@ def residual_moments(
     coefficients: Floats,
     careful: bool,
 ) -> tuple[Floats, Floats]:
-    """U'WU and the packed D'WU, for the residuals U = (I - P)([columns, response] - D coefficients).
+    """U'WU and the packed D'WU, where U = (I - P)([columns, response] - D coefficients).
 
     Lanes beyond the response start from zero, as does the response if it is empty. With `careful`,
     group means are removed twice, which keeps D'WU in the system's range even where U is tiny.
@@ -87,6 +87,29 @@ def linear_index(
     """`start + columns @ slopes + D @ levels`, written over `start`."""
     _add_index(effects, columns, slopes, levels, start)
     return start
+
+
+def within_index(
+    effects: Effects, columns: Columns, slopes: Floats, levels: Floats, weights: Floats
+) -> Floats:
+    """`columns @ slopes + D @ levels`, less its weighted mean in each group."""
+    index = linear_index(effects, columns, slopes, levels, np.zeros(len(weights)))
+    if effects.eliminated:
+        _centre_groups(effects.starts, weights, index)
+    return index
+
+
+@kernel
+def _centre_groups(starts: Integers, weights: Floats, values: Floats) -> None:
+    for group in range(len(starts) - 1):
+        members = range(np.uint64(starts[group]), np.uint64(starts[group + 1]))
+        weighted, mass = 0.0, 0.0
+        for row in members:
+            weighted += weights[row] * values[row]
+            mass += weights[row]
+        mean = weighted / mass if mass > 0 else 0.0
+        for row in members:
+            values[row] -= mean
 
 
 @kernel

@@ -24,6 +24,7 @@ class Term(NamedTuple):
     codes: Integers
     level_count: int
     variable: Floats | None = None
+    beside_intercept: bool = False  # a slope whose levels have an intercept too
 
 
 class RowValues(NamedTuple):
@@ -44,14 +45,18 @@ class Layout:
     order: tuple[int, ...]  # the other terms: intercepts by falling size, then slopes
     level_counts: tuple[int, ...]  # of all terms
     intercept_count: int  # among `order`
+    beside_intercepts: frozenset[int]  # the slope terms whose levels have an intercept too
 
     @classmethod
-    def of(cls, level_counts: Sequence[int], is_slope: Sequence[bool], eliminate: bool) -> "Layout":
+    def of(cls, terms: Sequence[Term], eliminate: bool) -> "Layout":
         """Eliminates the intercept term with most levels, if any and if allowed."""
+        level_counts = [term.level_count for term in terms]
+        is_slope = [term.variable is not None for term in terms]
+        beside = frozenset(at for at, term in enumerate(terms) if term.beside_intercept)
         order = sorted(range(len(level_counts)), key=lambda t: (is_slope[t], -level_counts[t]))
         eliminated = order.pop(0) if eliminate and not all(is_slope) else None
         intercepts = sum(not is_slope[term] for term in order)
-        return cls(eliminated, tuple(order), tuple(level_counts), intercepts)
+        return cls(eliminated, tuple(order), tuple(level_counts), intercepts, beside)
 
     @property
     def offsets(self) -> Integers:
@@ -77,15 +82,13 @@ def can_eliminate(largest_group: int, rows: int) -> bool:
 
 def arrange(values: RowValues, runner: Runner) -> tuple[Layout, Shards[Block]]:
     """Blocks of the usable rows. They depend on the data alone, not on the number of threads."""
-    counts = [term.level_count for term in values.terms]
-    is_slope = [term.variable is not None for term in values.terms]
-    layout = Layout.of(counts, is_slope, eliminate=True)
+    layout = Layout.of(values.terms, eliminate=True)
     grouping = group_rows(values, layout)
     rows = len(grouping.rows)
     if not can_eliminate(int(grouping.sizes.max(initial=0)), rows):
-        layout = Layout.of(counts, is_slope, eliminate=False)
+        layout = Layout.of(values.terms, eliminate=False)
         grouping = group_rows(values, layout)
-    pieces = Shards(_cut(grouping, layout.eliminated is not None), runner)
+    pieces: Shards[Grouping] = Shards(_cut(grouping, layout.eliminated is not None), runner)
     return layout, each(make_block, pieces, values, layout)
 
 
@@ -104,7 +107,7 @@ def group_rows(values: RowValues, layout: Layout) -> Grouping:
         rows = np.arange(len(values.y)) if values.usable is None else np.flatnonzero(values.usable)
         sizes = np.diff(np.append(np.arange(0, len(rows), TILE_ROWS), len(rows)))
         return Grouping(rows, np.arange(len(sizes)), sizes, np.zeros(len(sizes), np.int64))
-    codes, group_count, _ = values.terms[layout.eliminated]
+    codes, group_count = values.terms[layout.eliminated][:2]
     if values.usable is not None:
         codes = np.where(values.usable, codes, np.int32(-1))
     sizes = np.zeros(group_count, np.int64)

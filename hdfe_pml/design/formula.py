@@ -33,7 +33,7 @@ def parse_formula(formula: str, **roles: Any) -> Model:
         )
     if not right:
         raise SpecificationError(
-            f"The formula {formula!r} has nothing after '~'. Write 1 for a model without regressors."
+            f"The formula {formula!r} has nothing after '~'. Write 1 if there are no regressors."
         )
     if len(split_outside_brackets(sides[0], "+")) > 1:
         raise SpecificationError(

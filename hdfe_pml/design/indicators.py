@@ -79,7 +79,7 @@ class Indicators:
         if absent:
             shown = ", ".join(texts[:12]) + ", ..." * (len(texts) > 12)
             raise SpecificationError(
-                f"In {self.text}, {absent[0]!r} is not a level of {self.factor!r} in the rows used. "
+                f"In {self.text}, {absent[0]!r} is not a level of {self.factor!r} in the sample. "
                 f"Choose from: {shown}."
             )
         return np.isin(texts, [level_text(level) for level in named])

@@ -237,7 +237,7 @@ def _convert(term: Any) -> _Product | Indicators:
             return Indicators.parse(factor.expr)
         else:
             raise SpecificationError(
-                f"i() cannot be part of the interaction {term}. Write i(factor, variable), or C(a):b."
+                f"i() cannot be interacted, as in {term}. Write i(factor, variable), or C(a):b."
             )
     return _Product(tuple(factors), term)
 

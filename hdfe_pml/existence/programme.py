@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import qr, solve_triangular
+from scipy.sparse import csgraph
 
 from hdfe_pml.arrays import Floats, Integers
 
 NOISE = 1e-7
 LARGEST_MULTIPLE = 1e4
 CLEARLY_POSITIVE = 1e-3
-MAX_ENTRIES = 5_000_000
+MAX_ENTRIES, MAX_FLOPS = 5_000_000, 10**11
 
 
 class Undecided(Exception):
@@ -26,44 +27,86 @@ class Undecided(Exception):
 
 
 class Echelon(NamedTuple):
-    """A basis that is the identity on its pivot rows."""
+    """A basis on some of the rows that is the identity on its pivot rows."""
 
-    basis: Any  # sparse
+    rows: Integers
+    basis: Floats
     pivots: Integers
 
 
-def echelon(vectors: Floats, noise: float = NOISE) -> Echelon:
+def echelon(rows: Integers, vectors: Floats, noise: float = NOISE) -> Echelon:
     """A basis for the span of columns whose true entries are at most of order one."""
     if not vectors.size:
-        return Echelon(sparse.csr_array((len(vectors), 0)), np.zeros(0, np.int64))
+        return Echelon(rows, np.zeros((len(rows), 0)), rows[:0])
     triangle, order = qr(vectors.T, mode="r", pivoting=True, check_finite=False)
     rank = int(np.count_nonzero(np.abs(np.diag(triangle)) > noise))
-    basis = np.zeros((len(vectors), rank))
+    basis = np.zeros((len(rows), rank))
     if rank:
-        basis[order] = solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
+        basis[order] = solve_triangular(
+            triangle[:rank, :rank], triangle[:rank], check_finite=False
+        ).T
     basis[np.abs(basis) < noise] = 0
-    return Echelon(sparse.csr_array(basis), order[:rank])
+    return Echelon(rows, basis, rows[order[:rank]])
 
 
-def joint_basis(
-    pieces: Sequence[tuple[Integers, Echelon]], through_regressors: Floats, noise: float
-) -> Any:
-    """Bases local to disjoint sets of rows, beside what the regressors add to their span."""
-    rest = through_regressors.copy()
-    rows, columns, values, width = [], [], [], 0
-    for members, (basis, pivots) in pieces:
-        rest[members] -= basis @ rest[members[pivots]]
-        entries = basis.tocoo()
-        rows.append(members[entries.row])
-        columns.append(entries.col + width)
-        values.append(entries.data)
-        width += len(pivots)
-    added = echelon(rest, noise).basis
-    if not width:
-        return added
-    places = np.concatenate(rows), np.concatenate(columns)
-    local = sparse.csr_array((np.concatenate(values), places), shape=(len(rest), width))
-    return sparse.hstack([local, added], format="csr")
+class Span:
+    """A sparse basis on the doubtful rows. Each layer vanishes on the pivots of earlier ones."""
+
+    def __init__(self, row_count: int) -> None:
+        self.row_count = row_count
+        self._layers: list[tuple[Any, Integers]] = []
+
+    def basis(self) -> Any:
+        """All the layers side by side."""
+        nothing = sparse.csr_array((self.row_count, 0))
+        return sparse.hstack([nothing, *(basis for basis, _ in self._layers)], format="csr")
+
+    def remainder(self, vectors: Floats) -> Floats:
+        """What the vectors add to the span."""
+        for basis, pivots in self._layers:
+            vectors = vectors - basis @ vectors[pivots]
+        return vectors
+
+    def add(self, pieces: Sequence[Echelon]) -> None:
+        """Take in bases of remainders, on disjoint sets of rows."""
+        if pieces:
+            rows = np.concatenate([piece.rows for piece in pieces])
+            stacked = sparse.block_diag([sparse.coo_array(piece.basis) for piece in pieces], "coo")
+            shape = self.row_count, stacked.shape[1]
+            basis = sparse.csr_array((stacked.data, (rows[stacked.row], stacked.col)), shape)
+            self._layers.append((basis, np.concatenate([piece.pivots for piece in pieces])))
+
+    def start_with(self, exact: Any) -> None:
+        """Take in a sparse matrix, cluster by cluster of columns that share rows."""
+        if not exact.nnz:
+            return
+        sizes = abs(exact)
+        columns = sparse.csc_array(
+            exact @ sparse.diags_array(1 / sizes.max(axis=0).toarray().ravel())
+        )
+        clusters = csgraph.connected_components(sizes.T @ sizes, directed=False)[1]
+        alone = np.bincount(clusters)[clusters] == 1
+        if alone.any():
+            singles = columns[:, np.flatnonzero(alone)]
+            pivots = np.ravel(abs(singles).argmax(axis=0))
+            signs = singles[pivots, np.arange(len(pivots))]
+            self._layers.append((singles @ sparse.diags_array(1 / signs), pivots))
+        pieces = []
+        for members in split_by(np.flatnonzero(~alone), clusters):
+            part = columns[:, members].tocoo()
+            rows, places = np.unique(part.row, return_inverse=True)
+            if len(rows) * len(members) ** 2 > MAX_FLOPS:
+                raise Undecided
+            dense = np.zeros((len(rows), len(members)))
+            dense[places, part.col] = part.data
+            pieces.append(echelon(rows, dense))
+        self.add(pieces)
+
+
+def split_by(items: Integers, labels: Integers) -> list[Integers]:
+    """The items, in sets that share a label."""
+    items = items[np.argsort(labels[items], kind="stable")]
+    return np.split(items, np.flatnonzero(np.diff(labels[items])) + 1) if len(items) else []
 
 
 def widest_certificate(basis: Any) -> Floats:

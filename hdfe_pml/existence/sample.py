@@ -81,6 +81,7 @@ class Sample:
     rules: PruningRules
     has_intercept: bool
     method: str
+    fewest_rows: int = 2
     dropped: list[Shards[Dropped]] = field(default_factory=list)
     omitted: dict[int, Omission] = field(default_factory=dict)
     columns: Shards[Columns] = field(init=False)
@@ -88,6 +89,7 @@ class Sample:
     centres: Floats = field(init=False)
     absorber: Absorber = field(init=False)
     projection: Shards[Floats] = field(init=False)  # of the columns on the levels: a warm start
+    _full_rank_on_positives: bool = field(init=False, default=False)
 
     def prune(self) -> Shards[Mask]:
         """Drop singletons and all-zero levels until none is left. Gives the rows kept."""
@@ -95,7 +97,7 @@ class Sample:
         of_zeros = Reason.all_zero if self.rules.all_zero else Reason.singleton
         self._drop_rows(keep, of_zeros, Reason.singleton)
         rows, positives = total(_count, self.blocks, self.rules.frequency_weights)
-        if rows < 2 or not positives:
+        if rows < self.fewest_rows or not positives:
             raise self._too_few_rows(rows)
         self.absorber = Absorber(self.blocks, self.level_map, self.method)
         return keep
@@ -115,13 +117,14 @@ class Sample:
         sizes = ColumnSizes.of(moments, self.has_intercept)
         regression = Regression(self.columns, weights)
         found = screen(self.absorber, regression, sizes, moments.mass, draw="exact" in checks)
-        if found.rank.kept.all():  # then the rank is full on all rows too
+        self._full_rank_on_positives = bool(found.rank.kept.all())
+        if self._full_rank_on_positives:
             self._omit(found.rank, after_separation=False)
         else:
             self._check_rank(after_separation=False)
         chosen = np.isin(np.arange(width), self.positions)
         try:
-            certificate = find_certificate(self.absorber, found, chosen, moments.mass)
+            certificate = find_certificate(self.absorber, found, chosen)
         except Undecided:
             return self._rectify()
         return self._rectify() if "ir" in checks else certificate
@@ -132,12 +135,13 @@ class Sample:
         self._drop_rows(keep, Reason.separated, Reason.separated)
         self.columns = each(Columns.keeping, self.columns, keep)
         self.columns = each(Columns.keeping, self.columns, self.prune())
-        self._check_rank(after_separation=True)
+        if not self._full_rank_on_positives:  # if so, no zero row or singleton was needed for it
+            self._check_rank(after_separation=True)
 
     def count_separated(self) -> int:
         """How many of the rows left the exact check would drop."""
         rules = PruningRules(singletons=False, all_zero=True, frequency_weights=False)
-        trial = Sample(self.blocks, self.level_map, rules, self.has_intercept, self.method)
+        trial = Sample(self.blocks, self.level_map, rules, self.has_intercept, self.method, 1)
         columns = each(Columns.keeping, self.columns, trial.prune())
         certificate = trial.settle(columns, len(self.positions), frozenset({"exact"}))
         by_levels = total(len, self.blocks) - total(len, trial.blocks)
@@ -183,7 +187,7 @@ class Sample:
         self.projection = each(_select_lanes, rank.coefficients, np.flatnonzero(rank.kept))
 
     def _too_few_rows(self, rows: float) -> DataError:
-        counts = sum(total(count_reasons, step) for step in self.dropped)
+        counts = np.sum([total(count_reasons, step) for step in self.dropped], axis=0)
         causes = [
             f"{counts[reason]:,} {description}"
             for reason, description in (

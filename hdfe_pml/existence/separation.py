@@ -6,7 +6,8 @@ outcome is positive, is non-negative wherever it is zero, and is positive on tha
 Projecting random coefficients on the positive rows leaves a random combination that vanishes
 there. If that is zero on the zero rows too, and the regressors have full rank on the positive
 rows, nothing is separated: the usual case, settled by the solve that the rank check needs anyway.
-Otherwise more draws span those combinations, and a linear programme searches the span.
+Otherwise those combinations are spanned, from the codes where possible and by more draws where
+not, and a linear programme searches the span.
 """
 
 from dataclasses import dataclass
@@ -17,18 +18,20 @@ import numpy as np
 from hdfe_pml.absorb.absorber import Absorber, Regression, residuals
 from hdfe_pml.absorb.blocks import NO_COLUMNS, NO_VALUES, Block, Columns
 from hdfe_pml.absorb.graphs import link_levels
+from hdfe_pml.absorb.kernels import within_index
 from hdfe_pml.arrays import Floats, Integers, Mask
+from hdfe_pml.existence.plain_directions import PlainDirections
 from hdfe_pml.existence.programme import (
     NOISE,
-    Echelon,
+    Span,
     Undecided,
     echelon,
-    joint_basis,
+    split_by,
     widest_certificate,
 )
 from hdfe_pml.existence.rank import ColumnSizes, Rank, find_rank
 from hdfe_pml.runtime.lanes import WIDTH, pack_count, packed
-from hdfe_pml.runtime.passes import Shards, each, fetch
+from hdfe_pml.runtime.passes import Shards, each, fetch, stream, total
 from hdfe_pml.runtime.progress import report
 
 SCREEN_ERROR = 1e-8  # per row, beside draws of order one
@@ -43,13 +46,21 @@ def positive_rows(block: Block) -> Floats:
     return (block.y > 0).astype(np.float64)
 
 
+class _Values(NamedTuple):
+    """Combinations evaluated on some of a block's rows."""
+
+    rows: Integers
+    values: Floats
+
+
 @dataclass(frozen=True)
 class Screen:
     """What a regression on the positive rows shows."""
 
     regression: Regression
+    mass: float
     rank: Rank
-    effects_in_doubt: bool  # some combination of the effects alone may separate
+    draw: Shards[_Values] | None  # where the draw did not vanish; None if that is nowhere
 
 
 def screen(
@@ -61,57 +72,121 @@ def screen(
     spare = WIDTH * pack_count(width + 1) - width
     start = _random_start(absorber, width, int(draw), width + 1, seed=0)
     rank = find_rank(absorber, regression, sizes, start, np.full(spare, mass * SCREEN_ERROR**2))
-    if not draw:
-        return Screen(regression, rank, False)
-    arguments = absorber.blocks, regression.weights, rank.coefficients, width
-    return Screen(regression, rank, max(fetch(each(_largest_draw, *arguments))) > SCREEN_THRESHOLD)
+    if draw:
+        left = each(_surviving_draw, absorber.blocks, regression.weights, rank.coefficients, width)
+        if total(len, left.field("rows")):
+            return Screen(regression, mass, rank, left)
+    return Screen(regression, mass, rank, None)
 
 
-def find_certificate(
-    absorber: Absorber, found: Screen, chosen: Mask, mass: float
-) -> Shards[Floats] | None:
+def find_certificate(absorber: Absorber, found: Screen, chosen: Mask) -> Shards[Floats] | None:
     """A combination that is positive on exactly the separated rows, or None if there are none.
 
     Only the `chosen` regressors take part. Raises `Undecided` if the problem is too large.
     """
-    kept, relations = found.rank.among(chosen)
-    directions = relations[:, chosen & ~kept]
-    if not directions.size and not found.effects_in_doubt:
+    blocks = absorber.blocks
+    through, noise = _regressor_directions(blocks, found, chosen)
+    reached = [] if through is None else [through.field("rows")]
+    if found.draw is not None:
+        rows, span = _span_of_effects(absorber, found, found.draw, reached)
+    elif reached:
+        rows, span = reached[0], Span(total(len, reached[0]))
+    else:
         return None
-    blocks, (columns, weights, _) = absorber.blocks, found.regression
-    coefficients = found.rank.coefficients
-    through = each(_through_regressors, blocks, columns, weights, coefficients, directions)
-    extremes = np.max(fetch(through.field("extremes")), axis=0)
-    floor = 1e-12 * np.abs(directions.T) @ found.rank.sizes.centred / np.sqrt(mass)
-    errors = 30 * extremes[0] + floor
-    real = extremes[1] > 10 * errors
-    scales = real / np.where(real, extremes[1], 1)
-    noise = max(NOISE, float((errors * scales).max(initial=0)))
-    draws = _draw(absorber, weights, mass, WIDTH * found.effects_in_doubt, seed=1)
-    alone = absorber.level_map.independent
-    doubts = each(_doubtful_rows, blocks, weights, through, scales, draws, alone)
-    parts = fetch(doubts)
-    if not any(len(part.rows) for part in parts):
-        return None
-    pieces = _span_of_effects(absorber, weights, mass, doubts) if found.effects_in_doubt else []
-    basis = joint_basis(pieces, np.vstack([part.through_regressors for part in parts]), noise)
-    certificate = widest_certificate(basis)
+    if through is not None:
+        added = span.remainder(np.vstack(list(stream(_on_rows, through, rows))))
+        span.add([echelon(np.arange(len(added)), added, noise)])
+    certificate = widest_certificate(span.basis())
     if not certificate.any():
         return None
-    by_block = np.split(certificate, np.cumsum([len(part.rows) for part in parts])[:-1])
-    return each(_on_all_rows, blocks, doubts.field("rows"), blocks.alongside(by_block))
+    by_block = blocks.alongside(np.split(certificate, np.cumsum(list(stream(len, rows)))[:-1]))
+    return each(_on_all_rows, blocks, rows, by_block)
 
 
-class _Through(NamedTuple):
-    values: Floats  # on the zero rows
-    extremes: Floats  # the largest magnitudes on the positive rows, and on the zero rows
+def _regressor_directions(
+    blocks: Shards[Block], found: Screen, chosen: Mask
+) -> tuple[Shards[_Values] | None, float]:
+    """Combinations with regressors in them, scaled to order one, and their relative error."""
+    kept, relations = found.rank.among(chosen)
+    directions = relations[:, chosen & ~kept]
+    if not directions.size:
+        return None, NOISE
+    columns, weights, _ = found.regression
+    through = each(
+        _through_regressors, blocks, columns, weights, found.rank.coefficients, directions
+    )
+    on_positives, on_zeros = np.max(fetch(through.field("extremes")), axis=0)
+    floor = 1e-12 * np.abs(directions.T) @ found.rank.sizes.centred / np.sqrt(found.mass)
+    errors = 30 * on_positives + floor
+    real = on_zeros > 10 * errors
+    if not real.any():
+        return None, NOISE
+    scales = real / np.where(real, on_zeros, 1)
+    noise = max(NOISE, float((errors * scales).max()))
+    return each(_scaled, through.field("on_zeros"), scales, noise), noise
 
 
-class _Doubts(NamedTuple):
-    rows: Integers
-    components: Integers
-    through_regressors: Floats
-    draws: Floats
+def _span_of_effects(
+    absorber: Absorber, found: Screen, draw: Shards[_Values], reached: list[Shards[Integers]]
+) -> tuple[Shards[Integers], Span]:
+    """The rows in doubt, which include those `reached`, and a basis there for the effects alone."""
+    active = np.array(list(stream(len, draw.field("rows")))) > 0
+    plain = PlainDirections(absorber.blocks, absorber.level_map, active)
+
+    def beyond_plain(draws: Shards[_Values]) -> tuple[Shards[Integers], Span, Floats]:
+        rows = each(_union, draws.field("rows"), *plain.rows, *reached)
+        span = Span(total(len, rows))
+        span.start_with(plain.on(rows))
+        return rows, span, span.remainder(np.vstack(list(stream(_on_rows, draws, rows))))
+
+    rows, span, left = beyond_plain(draw)
+    if np.abs(left).max() > SCREEN_THRESHOLD:
+        # One rough draw may be small by chance on a row in doubt. Four precise ones are not.
+        draws = _draw(absorber, found, WIDTH, 1, active)
+        weights = found.regression.weights
+        rows, span, left = beyond_plain(each(_surviving_draws, absorber.blocks, weights, draws))
+        _complete_by_drawing(absorber, found, rows, span, left)
+    return rows, span
+
+
+def _complete_by_drawing(
+    absorber: Absorber, found: Screen, rows: Shards[Integers], span: Span, values: Floats
+) -> None:
+    """Draw until each component's span is complete. One draw serves all components at once."""
+    blocks, weights, alone = (
+        absorber.blocks,
+        found.regression.weights,
+        absorber.level_map.independent,
+    )
+    counts = list(stream(len, rows))
+    owners = np.repeat(np.arange(len(counts)), counts)
+    components = np.concatenate(list(stream(_components, blocks, rows, alone)))
+    flexible = np.flatnonzero((np.abs(values) > NOISE).any(axis=1))
+    pending = [(members, values[members]) for members in split_by(flexible, components)]
+    pieces, drawn = [], WIDTH
+    while True:
+        unfinished = []
+        for members, vectors in pending:
+            reduced = echelon(members, vectors)
+            if len(reduced.pivots) <= drawn - SPARE_DRAWS or len(reduced.pivots) == len(members):
+                pieces.append(reduced)
+            else:
+                unfinished.append((members, vectors))
+        if not unfinished:
+            span.add(pieces)
+            return
+        waiting = np.concatenate([members for members, _ in unfinished])
+        if 2 * drawn > MAX_DRAWS or drawn * len(owners) > MAX_DRAWN_VALUES:
+            raise Undecided
+        report(f"separation: {len(waiting):,} rows in doubt, {drawn} draws")
+        active, batches = np.isin(np.arange(len(counts)), owners[waiting]), []
+        for seed in range(drawn, 2 * drawn, DRAWS_AT_ONCE):
+            draws = _draw(absorber, found, min(drawn, DRAWS_AT_ONCE), seed, active)
+            batches.append(
+                span.remainder(np.vstack(list(stream(_drawn_values, blocks, weights, draws, rows))))
+            )
+        pending = [(at, np.hstack([old, *(new[at] for new in batches)])) for at, old in unfinished]
+        drawn *= 2
 
 
 def _random_start(
@@ -133,37 +208,39 @@ def _in_lanes(values: Floats, first: int, lanes: int) -> Floats:
     return packed(matrix)
 
 
-def _draw(
-    absorber: Absorber,
-    weights: Shards[Floats],
-    mass: float,
-    count: int,
-    seed: int,
-    active: Mask | None = None,
-) -> Shards[Floats]:
-    """Coefficients of random combinations of the effects that vanish where `weights` is positive."""
-    start = _random_start(absorber, 0, count, count, seed, active)
-    if not count:
-        return start
-    regression = Regression(NO_COLUMNS, weights)
+def _draw(absorber: Absorber, found: Screen, count: int, seed: int, active: Mask) -> Shards[Floats]:
+    """Coefficients of random combinations of the effects that vanish on the positive rows."""
+    only = active if absorber.level_map.independent else None
+    start = _random_start(absorber, 0, count, count, seed, only)
+    regression = Regression(NO_COLUMNS, found.regression.weights)
     # The second solve starts from recomputed residuals, and so gains the last digits.
     for error in (SCREEN_ERROR, DRAW_ERROR):
-        start = absorber.project(regression, start, 0.0, mass * error**2, False).coefficients
+        start = absorber.project(regression, start, 0.0, found.mass * error**2, False).coefficients
     return start
 
 
-def _drawn_values(block: Block, weights: Floats, draws: Floats) -> Floats:
-    if not len(draws):
-        return np.zeros((len(block), 0))
-    return residuals(
-        block.effects, NO_COLUMNS, weights, NO_VALUES, draws, np.eye(WIDTH * len(draws))
-    )
+def _drawn_values(block: Block, weights: Floats, draws: Floats, rows: Integers) -> Floats:
+    lanes = WIDTH * len(draws)
+    if not len(rows) or not draws.any():
+        return np.zeros((len(rows), lanes))
+    return residuals(block.effects, NO_COLUMNS, weights, NO_VALUES, draws, np.eye(lanes))[rows]
 
 
-def _largest_draw(block: Block, weights: Floats, coefficients: Floats, lane: int) -> float:
-    pack, only = coefficients[lane // WIDTH][None], np.eye(WIDTH)[lane % WIDTH]
-    values = residuals(block.effects, NO_COLUMNS, weights, NO_VALUES, pack, only)
-    return float(np.abs(values).max(initial=0))
+def _surviving_draws(block: Block, weights: Floats, draws: Floats) -> _Values:
+    zeros = np.flatnonzero(weights == 0)
+    return _scaled(_Values(zeros, _drawn_values(block, weights, draws, zeros)), 1.0, NOISE / 100)
+
+
+def _surviving_draw(block: Block, weights: Floats, coefficients: Floats, lane: int) -> _Values:
+    levels = np.ascontiguousarray(coefficients[lane // WIDTH, :, lane % WIDTH])
+    values = within_index(block.effects, NO_COLUMNS, NO_VALUES, levels, weights)
+    rows = np.flatnonzero(np.abs(values) > SCREEN_THRESHOLD)
+    return _Values(rows, values[rows, None])
+
+
+class _Through(NamedTuple):
+    on_zeros: _Values
+    extremes: Floats  # the largest magnitudes on the positive rows, and on the zero rows
 
 
 def _through_regressors(
@@ -171,64 +248,33 @@ def _through_regressors(
 ) -> _Through:
     values = residuals(block.effects, columns, weights, NO_VALUES, coefficients, directions)
     sides = values[weights > 0], values[weights == 0]
-    return _Through(sides[1], np.array([np.abs(side).max(axis=0, initial=0) for side in sides]))
+    extremes = np.array([np.abs(side).max(axis=0, initial=0) for side in sides])
+    return _Through(_Values(np.flatnonzero(weights == 0), sides[1]), extremes)
 
 
-def _doubtful_rows(
-    block: Block, weights: Floats, through: _Through, scales: Floats, draws: Floats, alone: bool
-) -> _Doubts:
-    zeros = np.flatnonzero(weights == 0)
-    scaled, drawn = through.values * scales, _drawn_values(block, weights, draws)[zeros]
-    doubtful = (np.abs(np.hstack([scaled, drawn])) > NOISE).any(axis=1)
-    rows, effects = zeros[doubtful], block.effects
-    components = np.zeros(len(rows), np.int64)
-    if alone and len(rows) and len(draws):
-        links = link_levels(effects, range(len(effects.codes)), effects.eliminated)
-        components = block.levels[links[effects.codes[0, rows]]]
-    return _Doubts(rows, components, scaled[doubtful], drawn[doubtful])
+def _scaled(found: _Values, scales: Floats | float, noise: float) -> _Values:
+    """On the rows where some value is then above the noise."""
+    values = found.values * scales
+    above = (np.abs(values) > noise).any(axis=1)
+    return _Values(found.rows[above], values[above])
 
 
-def _span_of_effects(
-    absorber: Absorber, weights: Shards[Floats], mass: float, doubts: Shards[_Doubts]
-) -> list[tuple[Integers, Echelon]]:
-    """Draw until each component's span is complete. One draw serves all components at once."""
-    parts = fetch(doubts)
-    owners = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
-    components = np.concatenate([part.components for part in parts])
-    values = np.vstack([part.draws for part in parts])
-    flexible = np.flatnonzero((np.abs(values) > NOISE).any(axis=1))
-    flexible = flexible[np.argsort(components[flexible], kind="stable")]
-    splits = np.flatnonzero(np.diff(components[flexible])) + 1
-    pending = [(members, values[members]) for members in np.split(flexible, splits) if len(members)]
-    pieces, drawn = [], WIDTH
-    while True:
-        unfinished = []
-        for members, vectors in pending:
-            reduced = echelon(vectors)
-            if len(reduced.pivots) <= drawn - SPARE_DRAWS or len(reduced.pivots) == len(members):
-                pieces.append((members, reduced))
-            else:
-                unfinished.append((members, vectors))
-        if not unfinished:
-            return pieces
-        rows = np.concatenate([members for members, _ in unfinished])
-        if 2 * drawn > MAX_DRAWS or 2 * drawn * len(rows) > MAX_DRAWN_VALUES:
-            raise Undecided
-        report(f"separation: {len(rows):,} rows in doubt, {drawn} draws")
-        active = np.isin(np.arange(len(parts)), owners[rows]) | (not absorber.level_map.independent)
-        batches = []
-        for seed in range(drawn, 2 * drawn, DRAWS_AT_ONCE):
-            draws = _draw(absorber, weights, mass, min(drawn, DRAWS_AT_ONCE), seed, active)
-            arguments = absorber.blocks, weights, draws, doubts.field("rows")
-            batches.append(np.vstack(fetch(each(_drawn_values_at, *arguments))))
-        pending = [(at, np.hstack([old, *(new[at] for new in batches)])) for at, old in unfinished]
-        drawn *= 2
+def _union(*rows: Integers) -> Integers:
+    return np.unique(np.concatenate(rows))
 
 
-def _drawn_values_at(block: Block, weights: Floats, draws: Floats, rows: Integers) -> Floats:
-    if not len(rows) or not draws.any():
-        return np.zeros((len(rows), WIDTH * len(draws)))
-    return _drawn_values(block, weights, draws)[rows]
+def _on_rows(found: _Values, rows: Integers) -> Floats:
+    values = np.zeros((len(rows), found.values.shape[1]))
+    values[np.searchsorted(rows, found.rows)] = found.values
+    return values
+
+
+def _components(block: Block, rows: Integers, alone: bool) -> Integers:
+    if not alone or not len(rows):
+        return np.zeros(len(rows), np.int64)
+    effects = block.effects
+    links = link_levels(effects, range(len(effects.codes)), effects.eliminated)
+    return block.levels[links[effects.codes[0, rows]]]
 
 
 def _on_all_rows(block: Block, rows: Integers, values: Floats) -> Floats:

@@ -14,7 +14,7 @@ from scipy.linalg import solve_triangular
 
 from hdfe_pml.absorb.absorber import ROUNDING, Absorber, Projection, Regression
 from hdfe_pml.absorb.blocks import NO_COLUMNS, Block, Columns, Effects
-from hdfe_pml.absorb.kernels import level_sums, linear_index
+from hdfe_pml.absorb.kernels import level_sums, linear_index, within_index
 from hdfe_pml.arrays import Floats, reciprocal, smallest_pivot
 from hdfe_pml.errors import ConvergenceError
 from hdfe_pml.fitting.family import Family, State
@@ -308,10 +308,6 @@ def _largest_change(
     effects: Effects, columns: Columns, weights: Floats, projection: Floats, slopes: Floats
 ) -> float:
     """How far a Newton step moves the index of any row."""
-    index = linear_index(
-        effects, columns, slopes, _newton_levels(projection, slopes).levels, np.zeros(len(weights))
-    )
-    if effects.eliminated and len(index):
-        means = effects.group_sums(index * weights) * reciprocal(effects.group_sums(weights))
-        index -= effects.spread(means)
+    levels = _newton_levels(projection, slopes).levels
+    index = within_index(effects, columns, slopes, levels, weights)
     return float(max(index.max(initial=0), -index.min(initial=0)))

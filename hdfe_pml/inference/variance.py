@@ -92,8 +92,9 @@ class Clustered:
                 part, count = scores.clustered(ids)
                 if count < 2:
                     raise DataError(
-                        f"{'^'.join(ids)!r} has 1 cluster in the {scores.nobs:,} observations used, "
-                        "and a variance needs at least 2. Cluster on something finer, or not at all."
+                        f"{'^'.join(ids)!r} has 1 cluster in the {scores.nobs:,} observations "
+                        "used, and a variance needs at least 2. Cluster on something finer, or "
+                        "not at all."
                     )
                 parts.append(part if size % 2 else -part)
                 counts += [count] * (size == 1)

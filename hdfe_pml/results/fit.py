@@ -62,7 +62,8 @@ class Fit:
         return cls(estimation, scores, goodness, rule, variance, convention)
 
     def __repr__(self) -> str:
-        return f"<{self._estimation.family.name} fit of {self.formula!r} on {self.nobs:,} observations>"
+        family = self._estimation.family.name
+        return f"<{family} fit of {self.formula!r} on {self.nobs:,} observations>"
 
     # Coefficients
 

@@ -158,7 +158,7 @@ def _shifts(
     zeros = order[forest.data.astype(int) - 1]
     if not np.isin(wanted, zeros).all():
         raise SpecificationError(
-            f"The reference levels given for {name!r} cannot all be zero: the data identify their "
+            f"The references given for {name!r} cannot all be zero: the data fix their "
             "differences. Give one level for each connected set."
         )
     trees = csgraph.connected_components(forest, directed=False)[1]

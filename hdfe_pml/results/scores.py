@@ -78,7 +78,7 @@ class EstimationScores:
         return np.vstack(fetch(each(_row_scores, *self._arguments)))[:, : self._size]
 
     def fixest_parameters(self, clusters: Sequence[Ids]) -> int:
-        """Regressors and levels, less one for each further effect and all but one of a nested one."""
+        """Regressors and levels, less one per further effect and all but one if nested."""
         model = self.estimation.dataset.model
         table = absorbed_table(self.estimation, clusters, count_redundant=False)
         intercepts = sum(effect.intercept for effect in model.effects)
@@ -86,7 +86,7 @@ class EstimationScores:
         return int(self._width + levels - intercepts + model.has_intercept)
 
     def repair_scales(self, convention: str) -> Floats:
-        """Stata works on regressors scaled by their deviation. fixest has no constant beside effects."""
+        """Stata scales regressors by their deviation. fixest has no constant beside effects."""
         estimation = self.estimation
         if convention == "fixest":
             return np.append(np.ones(self._width), not estimation.dataset.model.effects)[
