@@ -1,0 +1,1 @@
+"""Checks of hdfe_pml against published figures. Run them with `python -m validation`."""
