@@ -1,0 +1,1 @@
+"""Time hdfe_pml beside other PPML packages. Run it with `python -m perf`."""
