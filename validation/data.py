@@ -26,7 +26,7 @@ def read_table(folder: str, *stems: str) -> pd.DataFrame:
                 continue
             if suffix == ".dta":
                 return pd.read_stata(path, convert_categoricals=False)
-            return pd.read_csv(path, float_precision="round_trip")
+            return pd.read_csv(path)
     raise DataMissing(f"no {folder}/{stems[0]} (.dta, .csv.gz or .csv) in {data_folder()}")
 
 
