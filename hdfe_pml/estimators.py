@@ -15,11 +15,14 @@ from hdfe_pml.inference.variance import CONVENTIONS, VarianceRule
 from hdfe_pml.results.fit import Fit
 from hdfe_pml.results.rules import variance_rule
 from hdfe_pml.results.separation import Separation, separation_report
-from hdfe_pml.runtime.passes import Threads, available_cores, single_threaded_blas
+from hdfe_pml.runtime.blas import single_threaded_blas
+from hdfe_pml.runtime.passes import Threads, available_cores
 from hdfe_pml.runtime.progress import showing_progress
 from hdfe_pml.solver import Solver
+from hdfe_pml.storage import recorded
 
 
+@recorded
 def ppml(
     formula: str,
     data: Any,

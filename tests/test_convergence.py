@@ -172,10 +172,8 @@ def test_a_large_offset(panel, effects, any_blocks):
 
 def test_outliers_need_the_line_search():
     rng = np.random.default_rng(0)
-    frame = pd.DataFrame(
-        {"x": rng.standard_cauchy(300).clip(-40, 12), "a": rng.integers(0, 3, 300)}
-    )
-    frame["y"] = rng.poisson(np.exp(frame["x"])).astype(float)
+    frame = pd.DataFrame({"x": (np.arange(300) < 3) * 1.0, "a": np.arange(300) % 3})
+    frame["y"] = rng.poisson(np.exp(9 * frame["x"])).astype(float)
     fit = hp.ppml("y ~ x | a", frame)
     assert min(step.step_length for step in fit.convergence.history) < 1
     assert_same(fit, dense_poisson(frame, ["x"], ["a"]))
@@ -185,7 +183,7 @@ def test_outliers_need_the_line_search():
 def test_absorbed_and_nearly_absorbed_at_a_million_rows(count):
     frame = hp.simulate_gravity(200, 25, seed=5, ids="integer").rename(columns={"trade": "y"})
     rng = np.random.default_rng(0)
-    frame["band"] = rng.integers(0, 300, len(frame))
+    frame["band"] = (frame["exporter"] + 3 * frame["importer"] + frame["year"]) % 11
     effects = [*EFFECTS, "band"][:count]
     codes = [frame.groupby(effect.split("^")).ngroup() for effect in effects]
     frame["absorbed"] = sum(rng.normal(size=code.max() + 1)[code] for code in codes)
@@ -194,7 +192,9 @@ def test_absorbed_and_nearly_absorbed_at_a_million_rows(count):
     fit = hp.ppml(formula(["absorbed", "rta", "single", "near"], effects), frame)
     assert list(fit.omitted) == ["absorbed", "single"]
     reference = hp.ppml(formula(["rta", "log_tariff"], effects), frame).tidy().iloc[:2, :2]
-    np.testing.assert_allclose(fit.tidy().iloc[:2, :2] * [[1], [1e-4]], reference, rtol=1e-7)
+    np.testing.assert_allclose(
+        fit.tidy().iloc[:2, :2].to_numpy() * [[1], [1e-4]], reference, rtol=1e-7
+    )
 
 
 def test_failure_carries_the_history(trade):

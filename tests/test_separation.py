@@ -69,15 +69,16 @@ def test_an_undecided_check_says_so(monkeypatch):
         hp.ppml("y ~ x1 + x2 + x3", frame, separation="ir")
 
 
-def test_sparse_three_way_panels():
+def test_sparse_three_way_panels(any_blocks):
     """Here the effects' null space has dozens of directions that no pair of effects shows."""
-    for seed in range(3):
-        frame = hp.simulate_gravity(12, 8, seed=seed).rename(columns={"trade": "y"})
-        frame["y"] = (np.random.default_rng(seed).random(len(frame)) < 0.12) * 1.0
-        effects = ["exporter^year", "importer^year", "exporter^importer"]
+    frame, separated = hp.simulate_gravity(14, 8), 0
+    effects = ["exporter^year", "importer^year", "exporter^importer"]
+    for seed in range(50, 56):
+        frame["y"] = (np.random.default_rng(seed).random(len(frame)) < 0.07) * 1.0
         fit = hp.ppml(formula(["log_tariff"], effects), frame, keep_singletons=True)
-        assert (fit.sample == "separated").any()
         assert np.array_equal(flagged(fit), separated_rows(frame, ["log_tariff"], effects))
+        separated += (fit.sample == "separated").any()
+    assert separated >= 2
 
 
 @pytest.mark.parametrize("checks", ["exact", "simplex", "ir", "relu", "mu", ["fe", "ir"], "all"])

@@ -2,6 +2,7 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import pytest
@@ -11,8 +12,13 @@ import hdfe_pml as hp
 from hdfe_pml.fitting.poisson import Poisson
 
 
+@cache
+def simulated(sectors):
+    return hp.simulate_gravity(70 // sectors, 14 * sectors, sectors, seed=1, ids="integer")
+
+
 def numbers(threads=2, sectors=1):
-    frame = hp.simulate_gravity(70 // sectors, 14 * sectors, sectors, seed=1, ids="integer")
+    frame = simulated(sectors)
     effects = ["exporter^year", "importer^year", "exporter^importer"]
     effects = [effect + "^sector" * (sectors > 1) for effect in effects]
     model = f"trade ~ rta + log_tariff | {' + '.join(effects)}"
@@ -28,6 +34,7 @@ def test_any_number_of_threads_gives_the_same_bits(sectors):
 
 def test_fits_in_several_threads():
     before = [pool["num_threads"] for pool in threadpool_info()]
+    simulated(1)
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(numbers, [2] * 8))
     assert all(np.array_equal(result, numbers()) for result in results)

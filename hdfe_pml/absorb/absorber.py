@@ -177,7 +177,7 @@ class Absorber:
     def triangle(self, regression: Regression, coefficients: Shards[Floats]) -> Floats:
         """R with R'R = U'WU, by QR. It resolves twice the digits that U'WU does, but is slower."""
         parts = fetch(each(_triangle, self.effects, *regression, coefficients))
-        return np.linalg.qr(np.vstack(parts), mode="r")
+        return _stacked_triangle(*parts)
 
 
 def residuals(
@@ -201,8 +201,12 @@ def _triangle(
     triangle = np.zeros((WIDTH * len(coefficients),) * 2)
     for rows, work in residual_chunks(effects, columns, weights, coefficients, response):
         scaled = unpacked(work) * np.sqrt(weights[rows, None])
-        triangle = np.linalg.qr(np.vstack([triangle, scaled]), mode="r")
+        triangle = _stacked_triangle(triangle, scaled)
     return triangle
+
+
+def _stacked_triangle(*matrices: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(np.vstack(matrices), mode="r"))
 
 
 def _zeros(effects: Effects, packs: int) -> Floats:

@@ -14,10 +14,10 @@ from hdfe_pml.absorb.kernels import add_packs_by_code, apply_system
 from hdfe_pml.absorb.laplacian_factor import factor_laplacian, sample_edges
 from hdfe_pml.absorb.layout import Layout
 from hdfe_pml.absorb.sparse_factor import factor_sparse, has_cholmod
-from hdfe_pml.arrays import Floats, Integers, reciprocal
-from hdfe_pml.runtime.passes import SERIAL, Shards, fetch, stream, total
+from hdfe_pml.arrays import Floats, Integers, boundaries, reciprocal
+from hdfe_pml.runtime.passes import SERIAL, Shards, fetch, stream
 
-PATIENCE = 40  # passes before the graph factor is called in to help
+PATIENCE = 40  # passes of diagonal scaling before the graph factor replaces it
 MAX_PASSES = 100_000
 SMALLEST_GRAPH = 100  # a term with fewer levels cannot slow conjugate gradients much
 THIN = 0.25  # edges per row
@@ -51,17 +51,16 @@ class LevelSystem:
         if method == "map" or not len(term_of):
             return cls(effects, levels, term_of, method, None, (), False)
         parts = fetch(effects)
-        plan = plan_dense(parts, levels, term_of)
         intercepts = len(parts[0].codes) - len(parts[0].slopes)
         sizes = np.bincount(term_of, minlength=intercepts)[:intercepts]
         graph_terms = tuple(np.flatnonzero(sizes >= SMALLEST_GRAPH).tolist())
         if not parts[0].eliminated or method == "cholesky":
             graph_terms = ()
-        thin = False
-        if plan is None and graph_terms:
-            edges, rows = total(_count_edges, effects, effects.alongside(levels), graph_terms)
-            thin = edges <= THIN * rows
-        return cls(effects, levels, term_of, method, plan, graph_terms, thin)
+        thin = bool(graph_terms) and _edges_per_row(parts, graph_terms) <= THIN
+        plan = None if thin else plan_dense(parts, levels, term_of)
+        return cls(
+            effects, levels, term_of, method, plan, graph_terms if plan is None else (), thin
+        )
 
     @classmethod
     def of_block(cls, block: Block, layout: Layout, method: str) -> "LevelSystem":
@@ -99,18 +98,15 @@ class LevelSystem:
             parts = fetch(self.effects), self.levels, fetch(weights)
             name = "CHOLMOD" if has_cholmod() else "SciPy's sparse LU"
             return Preconditioner(factor_sparse(*parts, diagonal, ignore_groups), name)
-        graph = self._graph_factor(weights, diagonal) if use_graph or self.thin else None
-        if self.plan is None:
-            if graph is not None:
-                return Preconditioner(graph, "approximate Cholesky", True)
-            return Preconditioner(partial(np.multiply, reciprocal(diagonal)[:, None]), "diagonal")
-        parts = fetch(self.effects), self.levels, fetch(weights)
-        dense = factor_dense(self.plan, *parts, diagonal, self.effects.runner)
-        if graph is None:
+        if self.plan is not None:
+            parts = fetch(self.effects), self.levels, fetch(weights)
+            dense = factor_dense(self.plan, *parts, diagonal, self.effects.runner)
             return Preconditioner(dense, "dense blocks")
-        return Preconditioner(
-            partial(_sum_of, dense, graph), "dense and approximate Cholesky", True
-        )
+        if use_graph or self.thin:
+            return Preconditioner(
+                self._graph_factor(weights, diagonal), "approximate Cholesky", True
+            )
+        return Preconditioner(partial(np.multiply, reciprocal(diagonal)[:, None]), "diagonal")
 
     def _graph_factor(self, weights: Shards[Floats], diagonal: Floats) -> Operator:
         levels = self.effects.alongside(self.levels)
@@ -150,10 +146,19 @@ def _apply_locally(effects: Effects, levels: Integers, weights: Floats, vectors:
     return apply_system(effects, weights, vectors.take(levels, axis=1))
 
 
-def _count_edges(effects: Effects, levels: Integers, terms: Sequence[int]) -> tuple[int, int]:
-    ones = np.ones(effects.codes.shape[1])
-    return sum(len(sample_edges(effects, levels, ones, term).weights) for term in terms), len(ones)
-
-
-def _sum_of(first: Operator, second: Operator, residuals: Floats) -> Floats:
-    return first(residuals) + second(residuals)
+def _edges_per_row(parts: Sequence[Effects], terms: Sequence[int]) -> float:
+    """How often a row brings its group a new level, judged from groups spread over the blocks."""
+    edges, rows = 0, 1
+    for effects in parts[:: max(len(parts) // 4, 1)]:
+        sizes = np.diff(effects.starts)
+        groups = np.arange(0, len(sizes), max(int(effects.starts[-1]) // 2000, 1))
+        owners = np.repeat(np.arange(len(groups)), sizes[groups])
+        at = (
+            np.arange(len(owners))
+            + (effects.starts[groups] - boundaries(sizes[groups])[:-1])[owners]
+        )
+        for term in terms:
+            pairs = np.sort(owners * effects.level_count + effects.codes[term, at])
+            edges += int(np.count_nonzero(np.diff(pairs, prepend=-1))) - len(groups)
+        rows += len(at)
+    return edges / rows

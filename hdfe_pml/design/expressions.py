@@ -128,7 +128,7 @@ def is_numeric_vector(values: Any, rows: int) -> bool:
 
 def require_finite(values: Any, label: str) -> None:
     """Refuse what a transformation has made of valid inputs, rather than drop those rows."""
-    count = len(values) - np.count_nonzero(np.isfinite(values))
+    count = len(values) - int(np.isfinite(values).sum())
     if count:
         cause = " The log of zero or of a negative number is the usual cause." * ("log" in label)
         raise DataError(

@@ -55,6 +55,7 @@ class Model:
     weight_type: str = "probability"
     offset: str | None = None
     exposure: str | None = None
+    subset: str | None = None  # a boolean column; rows where it is false count as missing
     variance_ids: tuple[str, ...] = ()  # rows that miss one of these are left out too
 
     def __post_init__(self) -> None:
@@ -105,6 +106,7 @@ class Model:
     def columns(self) -> list[str]:
         """Every column used."""
         names = [*self.outcome.variables, *self.regressors.variables, *self.ids, *self.numbers]
+        names += [] if self.subset is None else [self.subset]
         return list(dict.fromkeys(names))
 
 

@@ -48,6 +48,8 @@ def read_rows(
     """The rows' values, and how many of them show each fault."""
     ids = set(model.ids)
     gaps = {n: coder.missing(n) if n in ids else missing_in(frame[n]) for n in model.columns}
+    if model.subset is not None:
+        gaps[model.subset] = ~frame[model.subset].to_numpy(bool)
     missing = union(gaps.values())
     usable = None if missing is None else ~missing
     faults: dict[Fault, int] = {}
@@ -107,7 +109,12 @@ def no_usable_rows(row_count: int, missing_counts: dict[str, int], model: Model)
     """Why there is nothing to fit."""
     if row_count == 0:
         return DataError("The data have no rows. Check the filter or the file that produced them.")
-    causes = [f"{n!r} is missing in {plural(count, 'row')}" for n, count in missing_counts.items()]
+    causes = [
+        f"the condition excludes {count:,}"
+        if name == model.subset
+        else f"{name!r} is missing in {plural(count, 'row')}"
+        for name, count in missing_counts.items()
+    ]
     causes += [f"any others have {model.weights!r} equal to zero"] * (model.weights is not None)
     return DataError(
         f"No rows are left of {row_count:,}: {'; '.join(causes)}. Fill those columns, or leave "

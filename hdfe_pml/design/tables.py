@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ class Table:
     """A pandas frame, a file, or anything that narwhals reads. It is never changed."""
 
     source: Any
+    _read: dict[str, pd.Series] = field(default_factory=dict)  # from a file, so far
 
     @classmethod
     def of(cls, data: Any) -> "Table":
@@ -61,7 +62,9 @@ class Table:
         """These columns, on the table's own index. Files are told which are ids and numbers."""
         require_columns(columns, self.names())
         if isinstance(self.source, DataFile):
-            return self.source.read(columns, ids=ids, numbers=numbers)
+            frame = self.source.read(columns, ids=ids, numbers=numbers)
+            self._read.update(frame.items())
+            return frame
         if not isinstance(self.source, pd.DataFrame):
             return _from_arrow(self.source, columns)
         frame = self.source
@@ -70,6 +73,10 @@ class Table:
             for name in columns
         }
         return pd.DataFrame(series, index=frame.index, copy=False)
+
+    def snapshot(self) -> Any:
+        """Data to store. Of a file, which may change or go, the columns that were read."""
+        return pd.DataFrame(self._read) if isinstance(self.source, DataFile) else self.source
 
 
 def require_columns(columns: Sequence[str], names: list[Any]) -> None:

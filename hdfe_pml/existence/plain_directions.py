@@ -54,12 +54,14 @@ class PlainDirections:
         starts = boundaries(np.array(list(stream(len, rows))))
 
         def gathered(entries: Shards[_Entries]) -> Iterator[Any]:
-            parts = zip(*stream(_placed, entries, rows, rows.alongside(starts[:-1])), strict=True)
+            parts = zip(
+                *stream(_placed, entries, rows, rows.alongside(starts[:-1].tolist())), strict=True
+            )
             return map(np.concatenate, parts)
 
         count = int(starts[-1])
         matrices = [sparse.csr_array((count, 0))]
-        matrices += [_incidence(*gathered(entries), count) for entries in self._crossings]
+        matrices += [_incidence(count, *gathered(entries)) for entries in self._crossings]
         for places, levels, values in map(gathered, self._turns):
             distinct, columns = np.unique(levels, return_inverse=True)
             matrices.append(sparse.csr_array((values, (places, columns)), (count, len(distinct))))
@@ -98,7 +100,7 @@ def _crossings(block: Block, searched: bool, terms: tuple[int, ...], roots: Inte
     return _Entries(rows, first[rows], second[rows])
 
 
-def _incidence(at: Integers, first: Integers, second: Integers, row_count: int) -> Any:
+def _incidence(row_count: int, at: Integers, first: Integers, second: Integers) -> Any:
     """+1 and -1 for the two sets that a row joins. The busiest set of a cluster is redundant."""
     distinct, ends = np.unique(np.append(first, second), return_inverse=True)
     count = len(distinct)

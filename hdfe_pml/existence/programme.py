@@ -14,11 +14,12 @@ from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 from scipy.sparse import csgraph
 
-from hdfe_pml.arrays import Floats, Integers
+from hdfe_pml.arrays import Floats, Integers, Mask
 
 NOISE = 1e-7
 LARGEST_MULTIPLE = 1e4
 CLEARLY_POSITIVE = 1e-3
+PROGRAMME_ROWS = 500
 MAX_ENTRIES, MAX_FLOPS = 5_000_000, 10**11
 
 
@@ -111,27 +112,25 @@ def split_by(items: Integers, labels: Integers) -> list[Integers]:
 
 def widest_certificate(basis: Any) -> Floats:
     """A vector in the span that is non-negative, and positive on as many rows as any such is."""
-    certificate = np.zeros(basis.shape[0])
     if basis.nnz > MAX_ENTRIES:
         raise Undecided
-    open_rows = np.diff(basis.indptr) > 0
-    while open_rows.any():
-        rows = basis[np.flatnonzero(open_rows)]
-        direction = _one_signed_columns(rows)
-        if not direction.any():
-            direction = _solve(rows)
-        values = basis @ direction
+    certificate, separated = np.zeros(basis.shape[0]), np.zeros(basis.shape[0], bool)
+    open_rows = np.flatnonzero(np.diff(basis.indptr))
+    while len(open_rows):
+        rows = basis[open_rows]
         sizes = abs(rows).max(axis=1).toarray().ravel()
-        found = np.zeros_like(open_rows)
-        found[open_rows] = values[open_rows] > CLEARLY_POSITIVE * sizes
-        if not found.any():
-            break
+        rows = sparse.diags_array(1 / sizes) @ rows
+        direction, settled = _one_signed_columns(rows), np.zeros(len(open_rows), bool)
+        if not direction.any():
+            direction, settled = _solve_by_cluster(rows)
+        values = basis @ direction
+        found = values[open_rows] > CLEARLY_POSITIVE * sizes
         # Rows already found need no constraint: enough of their own certificate outweighs this.
-        earlier = certificate > 0
-        certificate *= max(1, 2 * np.max(-values[earlier] / certificate[earlier], initial=0))
-        certificate += np.where(found | earlier, values, 0)
-        open_rows &= ~found
-    return certificate
+        multiple = max(1, 2 * np.max(-values[separated] / certificate[separated], initial=0))
+        certificate = multiple * certificate + values
+        separated[open_rows[found]] = True
+        open_rows = open_rows[~found & ~settled] if found.any() else open_rows[:0]
+    return certificate * separated
 
 
 def _one_signed_columns(rows: Any) -> Floats:
@@ -140,20 +139,36 @@ def _one_signed_columns(rows: Any) -> Floats:
     return above.astype(float) - below
 
 
-def _solve(rows: Any) -> Floats:
-    """Maximise the sum of min(v, 1) over v >= 0 in the span."""
-    from scipy.optimize import linprog
+def _solve_by_cluster(rows: Any) -> tuple[Floats, Mask]:
+    """A direction, and the rows in clusters that have none. Small clusters share a programme."""
+    count, width = rows.shape
+    graph = sparse.block_array([[None, rows], [sparse.csr_array((width, count)), None]])
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    clusters = labels[:count]
+    batches = (np.cumsum(np.bincount(clusters)) // PROGRAMME_ROWS)[clusters]
+    direction = np.zeros(width)
+    for members in split_by(np.arange(count), batches):
+        part = rows[members]
+        columns = np.unique(part.indices)
+        direction[columns] = _solve(part[:, columns])
+    # A cluster with any direction has one that reaches the upper bound.
+    has_direction = np.isin(labels, clusters[rows @ direction > 0.5])
+    return direction * has_direction[count:], ~has_direction[:count]
 
-    scaled = sparse.diags_array(1 / abs(rows).max(axis=1).toarray().ravel()) @ rows
-    fingerprints = scaled @ np.random.default_rng(0).uniform(1, 2, (scaled.shape[1], 2))
-    scaled = scaled[np.unique(fingerprints.round(9), axis=0, return_index=True)[1]]
-    count, width = scaled.shape
-    result = linprog(
-        np.append(np.zeros(width), -np.ones(count)),
-        A_ub=sparse.hstack([-scaled, sparse.eye_array(count)]),
-        b_ub=np.zeros(count),
-        bounds=[(-LARGEST_MULTIPLE, LARGEST_MULTIPLE)] * width + [(0, 1)] * count,
-    )
-    if result.status != 0:
-        raise Undecided
-    return result.x[:width]
+
+def _solve(rows: Any) -> Floats:
+    """Maximise the sum of v over 0 <= v <= 1 in the span."""
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    fingerprints = rows @ np.random.default_rng(0).uniform(1, 2, (rows.shape[1], 2))
+    rows = rows[np.unique(fingerprints.round(9), axis=0, return_index=True)[1]]
+    for largest, presolve in ((LARGEST_MULTIPLE, True), (LARGEST_MULTIPLE / 10, False)):
+        result = milp(
+            -rows.sum(axis=0),
+            constraints=LinearConstraint(rows, 0, 1),
+            bounds=Bounds(-largest, largest),
+            options={"presolve": presolve},
+        )
+        if result.status == 0:
+            return result.x
+    raise Undecided

@@ -24,7 +24,7 @@ def small_means(blocks: Shards[Block], eta: Shards[Floats], strict: bool) -> Sha
 
 
 def _sums(block: Block) -> tuple[int, float, float]:
-    return len(block), block.y.sum(), block.y @ block.y
+    return len(block), block.y.sum(), float(block.y @ block.y)
 
 
 def _lowest_positive(block: Block, eta: Floats) -> float:

@@ -19,15 +19,17 @@ from hdfe_pml.arrays import Floats, reciprocal, smallest_pivot
 from hdfe_pml.errors import ConvergenceError
 from hdfe_pml.fitting.family import Family, State
 from hdfe_pml.runtime.lanes import WIDTH, packed, unpacked
-from hdfe_pml.runtime.passes import Shards, each, fetch, total
+from hdfe_pml.runtime.passes import Shards, each, fetch, stream, total
 from hdfe_pml.runtime.progress import report
 from hdfe_pml.solver import Solver
 
 ILL_CONDITIONED = 1e-5  # a squared pivot below which the columns are orthogonalised
 MAX_HALVINGS = 40
+LONGEST_RETRY = 30.0
 LOSS_SLACK = 1e-11
 SWEEP_ABOVE = 0.5  # Newton's method lowers an index by at most 1 a step; rescaling has no limit
 REFACTOR_ABOVE = 0.1
+WIDE_OFFSET = 30.0
 
 
 class Iteration(NamedTuple):
@@ -105,12 +107,11 @@ class Irls:
             if score <= tolerance and accurate:
                 arguments = (
                     self.columns,
+                    slopes,
+                    steps.field("levels"),
                     self.point.states.field("weights"),
-                    projection.coefficients,
                 )
-                change = max(
-                    fetch(each(_largest_change, self.absorber.effects, *arguments, slopes))
-                )
+                change = max(stream(_reach, self.absorber.effects, *arguments))
             loss_before = self.point.loss
             length = self._line_search(slopes, steps.field("levels"))
             self.history.append(
@@ -132,10 +133,19 @@ class Irls:
         )
 
     def _start(self, has_intercept: bool) -> Point:
+        slopes, levels = np.zeros(self.width), each(_no_levels, self.absorber.effects)
+        extremes = np.array(list(stream(_offset_extremes, self.blocks)))
+        if extremes[:, 1].max() - extremes[:, 0].min() > WIDE_OFFSET:
+            # Start by cancelling what the model can of the offset, or most means would underflow.
+            ones, targets = each(np.ones_like, self.blocks.field("y")), self.blocks.field("offset")
+            regression = Regression(self.columns, ones, each(np.negative, targets))
+            projection = self.absorber.project(regression, self.coefficients, 1e-8)
+            slopes = self._newton_slopes(projection.gram)
+            levels = each(_newton_levels, projection.coefficients, slopes).field("levels")
         if has_intercept:
-            observed, offset, rows = total(_totals, self.blocks)
-            self.shift = float(np.log(observed / rows) - offset / rows)
-        return self._evaluate(np.zeros(self.width), each(_no_levels, self.absorber.effects))
+            observed, index, rows = total(_totals, self.blocks, self.columns, slopes, levels)
+            self.shift = float(np.log(observed / rows) - index / rows)
+        return self._evaluate(slopes, levels)
 
     def _resume(self, start: Optimum) -> Point:
         self.shift, self.basis = start.shift, start.basis
@@ -226,12 +236,15 @@ class Irls:
         from_slopes, from_levels, _, loss, scale = self.point
         del self.point, _  # frees the rows' state before the next is made
         length = 1.0
-        for _ in range(MAX_HALVINGS):
+        for attempt in range(MAX_HALVINGS):
             moved = each(_moved, from_levels, levels, length)
             self.point = self._evaluate(from_slopes + length * slopes, moved)
             if self.point.loss <= loss + LOSS_SLACK * (scale + abs(loss)):
                 return length
             length /= 2
+            if attempt == 0:  # where the curvature all but vanishes, halving alone would not do
+                arguments = self.absorber.effects, self.columns, slopes, levels
+                length = min(length, LONGEST_RETRY / max(stream(_reach, *arguments)))
         raise self._failure(
             "no step improved the likelihood",
             "Look for extreme values in the regressors and the offset.",
@@ -249,8 +262,17 @@ class _Step(NamedTuple):
     projection: Floats
 
 
-def _totals(block: Block) -> tuple[float, float, int]:
-    return block.y.sum(), 0.0 if block.offset is None else block.offset.sum(), len(block)
+def _offset_extremes(block: Block) -> tuple[float, float]:
+    if block.offset is None:
+        return 0.0, 0.0
+    return block.offset.min(initial=np.inf), block.offset.max(initial=-np.inf)
+
+
+def _totals(
+    block: Block, columns: Columns, slopes: Floats, levels: Floats
+) -> tuple[float, float, int]:
+    index = 0.0 if block.offset is None else _index(block, columns, slopes, levels, 0.0).sum()
+    return block.y.sum(), index, len(block)
 
 
 def _no_levels(effects: Effects) -> Floats:
@@ -304,10 +326,14 @@ def _combined_lanes(projection: Floats, change: Floats) -> Floats:
     return packed(np.column_stack([combined, np.zeros(len(combined))]))
 
 
-def _largest_change(
-    effects: Effects, columns: Columns, weights: Floats, projection: Floats, slopes: Floats
+def _reach(
+    effects: Effects,
+    columns: Columns,
+    slopes: Floats,
+    levels: Floats,
+    weights: Floats | None = None,
 ) -> float:
-    """How far a Newton step moves the index of any row."""
-    levels = _newton_levels(projection, slopes).levels
+    """How far a step moves the index of any row from its group's mean."""
+    weights = np.ones(effects.starts[-1]) if weights is None else weights
     index = within_index(effects, columns, slopes, levels, weights)
-    return float(max(index.max(initial=0), -index.min(initial=0)))
+    return float(max(index.max(initial=1e-300), -index.min(initial=0)))

@@ -20,11 +20,15 @@ from hdfe_pml.inference.intervals import coefficient_table
 from hdfe_pml.inference.variance import CONVENTIONS, Variance, VarianceRule, wald_statistic
 from hdfe_pml.results import identification, notes, prediction
 from hdfe_pml.results.degrees import absorbed_table
+from hdfe_pml.results.hypotheses import Hypotheses
+from hdfe_pml.results.presentation import Presentation
 from hdfe_pml.results.report import summarise
 from hdfe_pml.results.rules import variance_rule
 from hdfe_pml.results.scores import EstimationScores
 from hdfe_pml.results.summary import Summary
-from hdfe_pml.runtime.passes import single_threaded_blas, total
+from hdfe_pml.runtime.blas import single_threaded_blas
+from hdfe_pml.runtime.passes import total
+from hdfe_pml.storage import Call, restore, stored_variance, to_record
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Convergence:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Hypotheses, Presentation):
     """A converged estimate. Estimators make these; nothing changes one afterwards."""
 
     _estimation: Estimation
@@ -48,6 +52,7 @@ class Fit:
     _rule: VarianceRule
     _variance: Variance
     convention: str
+    _call: Call | None = None
 
     @classmethod
     def _of(cls, estimation: Estimation, rule: VarianceRule, convention: str) -> "Fit":
@@ -55,7 +60,7 @@ class Fit:
         scores = EstimationScores(estimation, eta)
         goodness = family.goodness(total(family.statistics, estimation.blocks, eta))
         del eta
-        variance = rule.estimate(scores, convention)
+        variance = stored_variance.get() or rule.estimate(scores, convention)
         estimation.dataset.release()
         if explanation := notes.separation_notes(estimation):
             warn(" ".join(explanation))
@@ -64,6 +69,15 @@ class Fit:
     def __repr__(self) -> str:
         family = self._estimation.family.name
         return f"<{family} fit of {self.formula!r} on {self.nobs:,} observations>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (to_record(self._call, self.coef(), self._variance),)
+
+    def __copy__(self) -> "Fit":
+        return self
+
+    def __deepcopy__(self, memo: Any) -> "Fit":
+        return self
 
     # Coefficients
 
@@ -111,8 +125,12 @@ class Fit:
         convention = self.convention if convention is None else convention
         require_choice("convention", convention, CONVENTIONS)
         with single_threaded_blas():
-            variance = rule.estimate(self._scores, convention)
-        return replace(self, _rule=rule, _variance=variance, convention=convention)
+            variance = stored_variance.get() or rule.estimate(self._scores, convention)
+        call = self._call
+        if call is not None:
+            kind = call.later_variance if keep_kind else {"vcov": vcov, "cluster": cluster}
+            call = replace(call, later_variance={**(kind or {}), "convention": convention})
+        return replace(self, _rule=rule, _variance=variance, convention=convention, _call=call)
 
     # Statistics
 

@@ -177,7 +177,7 @@ def _note(references: dict[str, pd.Index], loose: dict[str, int], has_omitted: b
     if pinned:
         sentences.append(
             f"The data identify sums of effects on observed combinations, and differences within "
-            f"a connected set. Single values rest on setting to zero {' and '.join(pinned)}."
+            f"a connected set. Single values rest on zeros for {' and '.join(pinned)}."
         )
     arbitrary = [f"{plural(count, 'value')} of {name}" for name, count in loose.items() if count]
     if arbitrary:

@@ -37,10 +37,10 @@ def _reason(estimation: Estimation, omission: Omission) -> str:
 
 def sample_notes(estimation: Estimation) -> list[str]:
     """What was dropped or omitted for ordinary reasons."""
-    counts = estimation.row_counts
-    notes = [
-        f"Dropped {plural(counts[r], 'row')} {why}." for r, why in _WHY_DROPPED.items() if counts[r]
-    ]
+    counts, why = estimation.row_counts, dict(_WHY_DROPPED)
+    if estimation.dataset.model.subset is not None:
+        why[Reason.missing] = "outside the condition or with a missing value"
+    notes = [f"Dropped {plural(counts[r], 'row')} {text}." for r, text in why.items() if counts[r]]
     names = estimation.encoding.names
     by_reason: dict[str, list[str]] = {}
     for position, omission in sorted(estimation.omitted.items()):

@@ -104,7 +104,7 @@ def _weighted_sums(
     mass, rest = float(weights.sum()), columns.sparse_part()
     sums = np.zeros(columns.width) if rest is None else weights @ rest
     sums[columns.dense_lanes] = columns.dense @ weights - mass * columns.centres
-    return sums, mass, weights @ (eta if block.offset is None else eta - block.offset)
+    return sums, mass, float(weights @ (eta if block.offset is None else eta - block.offset))
 
 
 def _score_chunks(

@@ -8,12 +8,9 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Generic, Protocol, TypeVar
-
-from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T", covariant=True)
 Result = TypeVar("Result")
@@ -178,36 +175,3 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-class _BlasLimit:
-    """Holds BLAS to one thread while any fit runs, since the blocks already fill the cores."""
-
-    def __init__(self) -> None:
-        self.controller: ThreadpoolController | None = None
-        self.limit: Any = None
-        self.forget_users()
-
-    def forget_users(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self.lock:
-            if self.users == 0:
-                self.controller = self.controller or ThreadpoolController()
-                self.limit = self.controller.limit(limits=1, user_api="blas")
-            self.users += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.users -= 1
-                if self.users == 0:
-                    self.limit.restore_original_limits()
-
-
-single_threaded_blas = _BlasLimit()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=single_threaded_blas.forget_users)
