@@ -2,6 +2,7 @@
 
 from hdfe_pml.errors import ConvergenceError, DataError, HdfeError, HdfeWarning, SpecificationError
 from hdfe_pml.estimators import check_separation, ppml
+from hdfe_pml.inference.kinds import Bootstrap, DriscollKraay, Dyadic, NeweyWest
 from hdfe_pml.reading import DataFile
 from hdfe_pml.results.fit import Fit
 from hdfe_pml.results.separation import Separation
@@ -11,12 +12,16 @@ from hdfe_pml.solver import Solver
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bootstrap",
     "ConvergenceError",
     "DataError",
     "DataFile",
+    "DriscollKraay",
+    "Dyadic",
     "Fit",
     "HdfeError",
     "HdfeWarning",
+    "NeweyWest",
     "Separation",
     "Solver",
     "SpecificationError",

@@ -1,0 +1,89 @@
+"""What `vcov=` takes besides a name. Fields are built-in values, so that a fit can be stored."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from hdfe_pml.errors import SpecificationError
+
+
+@dataclass(frozen=True)
+class Dyadic:
+    """Two rows may be correlated if they have a country in common, on either side.
+
+    The columns share one set of labels (Fafchamps and Gubert 2007; Aronow et al. 2015).
+    """
+
+    exporter: str
+    importer: str
+
+    def __post_init__(self) -> None:
+        _require_columns(self, "exporter", "importer")
+
+
+@dataclass(frozen=True)
+class NeweyWest:
+    """Rows of one panel unit may be correlated if they are at most `lags` periods apart.
+
+    `time` holds whole numbers, and `panel` is a term such as `"exporter^importer"`. Without a
+    panel the data are one time series. `lags` defaults to the fourth root of the periods.
+    """
+
+    time: str
+    panel: str | None = None
+    lags: int | None = None
+
+    def __post_init__(self) -> None:
+        _require_columns(self, "time", *["panel"] * (self.panel is not None))
+        if self.lags is not None:
+            object.__setattr__(self, "lags", whole_number("lags", self.lags, 0))
+
+
+@dataclass(frozen=True)
+class DriscollKraay:
+    """Any two rows may be correlated if they are at most `lags` periods apart."""
+
+    time: str
+    lags: int | None = None
+
+    def __post_init__(self) -> None:
+        _require_columns(self, "time")
+        if self.lags is not None:
+            object.__setattr__(self, "lags", whole_number("lags", self.lags, 0))
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Refit on observations, or on the clusters of one term, drawn with replacement."""
+
+    cluster: str | None = None
+    draws: int = 500
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _require_columns(self, *["cluster"] * (self.cluster is not None))
+        object.__setattr__(self, "draws", whole_number("draws", self.draws, 2))
+        object.__setattr__(self, "seed", whole_number("seed", self.seed, 0))
+
+
+def whole_number(argument: str, value: Any, least: int) -> int:
+    """The value as a built-in integer."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SpecificationError(
+            f"{argument} must be a whole number, at least {least}, not {value!r}."
+        )
+    return int(value)
+
+
+def _require_columns(kind: object, *fields: str) -> None:
+    names = [getattr(kind, field) for field in fields]
+    for field, name in zip(fields, names, strict=True):
+        if not isinstance(name, str) or not name:
+            raise SpecificationError(
+                f"In {type(kind).__name__}, {field} must be one string that names a column, not "
+                f"a {type(name).__name__}."
+            )
+    if len(set(names)) < len(names):
+        raise SpecificationError(
+            f"In {type(kind).__name__}, {' and '.join(fields)} must be different columns."
+        )
