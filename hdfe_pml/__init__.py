@@ -1,5 +1,7 @@
 """Poisson and related pseudo-maximum-likelihood models with high-dimensional fixed effects."""
 
+from hdfe_pml.display.plots import coefplot, eventplot
+from hdfe_pml.display.tables import table
 from hdfe_pml.errors import ConvergenceError, DataError, HdfeError, HdfeWarning, SpecificationError
 from hdfe_pml.estimators import check_separation, ppml
 from hdfe_pml.inference.kinds import Bootstrap, DriscollKraay, Dyadic, NeweyWest
@@ -26,6 +28,9 @@ __all__ = [
     "Solver",
     "SpecificationError",
     "check_separation",
+    "coefplot",
+    "eventplot",
     "ppml",
     "simulate_gravity",
+    "table",
 ]

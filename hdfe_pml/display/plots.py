@@ -1,0 +1,177 @@
+"""Coefficient and event-study plots."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.display.events import Event, find_event
+from hdfe_pml.display.selection import Fits, Patterns, all_terms, checked_labels, chosen, titled
+from hdfe_pml.errors import HdfeError, SpecificationError, warn
+from hdfe_pml.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKERS = "osD^vP"
+_MOST_TICKS = 12
+
+
+class MissingExtraError(HdfeError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def coefplot(
+    fits: Fits,
+    *,
+    labels: Mapping[str, str] | None = None,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    level: float = 0.95,
+    irr: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Estimates and confidence intervals, one row for each term and one colour for each fit.
+
+    `fits`, `labels`, `keep`, `drop` and `irr` are as in `table`. The intercept is drawn only if
+    `keep` names it. Returns matplotlib's Axes, which is `ax` if that is given.
+    """
+    titles, models = zip(*titled(fits), strict=True)
+    names, terms = checked_labels(labels), chosen(all_terms(models), keep, drop)
+    terms = [term for term in terms if keep is not None or term != "Intercept"]
+    if not terms:
+        raise SpecificationError("There is no term to draw. Check the formula, keep and drop.")
+    tables = [fit.tidy(level, irr=irr) for fit in models]
+    ax = _axes(ax, height=min(1.4 + len(terms) * (0.2 + 0.15 * len(models)), 40))
+    ax.axvline(float(irr), color="0.6", linewidth=0.8)
+    handles = []
+    for number, (fit, tidy) in enumerate(zip(models, tables, strict=True)):
+        shift = (number - (len(models) - 1) / 2) * 0.7 / max(len(models), 3)
+        places = pd.Series(np.arange(len(terms)) + shift, terms)
+        drawn = tidy.loc[[term for term in terms if term in tidy.index]]
+        marker, at = _MARKERS[number % len(_MARKERS)], places[drawn.index]
+        handles += ax.plot(drawn["estimate"], at, marker, markersize=5)
+        colour, facts = handles[-1].get_color(), fit._facts
+        ax.hlines(at, drawn["lower"], drawn["upper"], color=colour)
+        for term in places.index.intersection(list(fit.omitted)):
+            word = "separated" if term in facts.separated else "omitted"
+            style: dict[str, Any] = {"color": colour, "va": "center", "fontsize": "small"}
+            ax.annotate(
+                word, (float(irr), places[term]), (4, 0), textcoords="offset points", **style
+            )
+        _warn_of_stand_ins(fit, terms)
+    ax.set_yticks(range(len(terms)), [_literal(names.get(term, term)) for term in terms])
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    ax.set_xlabel(_value_label(level, irr))
+    if len(models) > 1 or isinstance(fits, Mapping):
+        legend = ax.legend(handles, ["-"] * len(handles), loc="upper left", bbox_to_anchor=(1, 1))
+        legend.set_frame_on(False)
+        for text, title in zip(legend.get_texts(), titles, strict=True):
+            text.set_text(_literal(title))  # legend() may skip titles that start with _
+    return ax
+
+
+def eventplot(
+    fit: Fit,
+    factor: str | None = None,
+    *,
+    level: float = 0.95,
+    irr: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The coefficients of a term such as `i(year, rta, ref=1990)`, period by period.
+
+    If the fit has several such terms, `factor` picks one, as `"year"` or `"year:rta"`. Reference
+    periods are hollow points at zero, and periods without an estimate are marked at the foot.
+    Intervals are pointwise. Returns matplotlib's Axes, which is `ax` if that is given.
+    """
+    if not isinstance(fit, Fit):
+        raise SpecificationError(f"eventplot draws one fit, not a {type(fit).__name__}.")
+    event, tidy, facts = find_event(fit, factor), fit.tidy(level, irr=irr), fit._facts
+    places, is_numeric = _places(event)
+    at = {term: places[period] for period, term in event.periods.items() if term is not None}
+    drawn = tidy.loc[[term for term in at if term in tidy.index]]
+    ax = _axes(ax, height=4)
+    ax.axhline(float(irr), color="0.6", linewidth=0.8)
+    x = [at[term] for term in drawn.index]
+    colour = ax.plot(x, drawn["estimate"], "o", markersize=5)[0].get_color()
+    ax.vlines(x, drawn["lower"], drawn["upper"], color=colour)
+    references = [period for period, term in event.periods.items() if term is None]
+    if references:
+        x = [places[period] for period in references if period in places]
+        far = ", ".join(period for period in references if period not in places)
+        label = _literal("reference" + f" (not drawn: {far})" * bool(far))
+        ax.plot(x, [float(irr)] * len(x), "o", color=colour, mfc="white", label=label)
+    for word, marker in (("omitted", "x"), ("separated", "v")):
+        lost = (term for term in at if term not in tidy.index)
+        x = [at[term] for term in lost if (term in facts.separated) == (word == "separated")]
+        if x:
+            foot = ax.get_xaxis_transform()
+            ax.plot(x, [0.03] * len(x), marker, color="0.3", transform=foot, label=word)
+            ax.margins(y=0.1)
+    _warn_of_stand_ins(fit, list(at))
+    _label_periods(ax, places, is_numeric)
+    ax.set_xlabel(_literal(event.factor))
+    ax.set_ylabel(_value_label(level, irr))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    return ax
+
+
+def _places(event: Event) -> tuple[dict[str, float], bool]:
+    """Where each period goes, and whether that is its own value."""
+    periods = pd.Series(list(event.periods), list(event.periods))
+    values = pd.to_numeric(periods, errors="coerce").astype(float)
+    has_term = np.array([term is not None for term in event.periods.values()])
+    if not has_term.any():
+        raise SpecificationError(f"Every level of {event.factor!r} is a reference. Name fewer.")
+    if not np.isfinite(values).all() or values.duplicated().any():
+        return {period: float(place) for place, period in enumerate(periods)}, False
+    # Never-treated rows are often coded as a reference of -1000, which would squash the rest.
+    low, high = values[has_term].min(), values[has_term].max()
+    reach = 3 * (high - low) or np.inf
+    return values[values.between(low - reach, high + reach)].sort_values().to_dict(), True
+
+
+def _label_periods(ax: "Axes", places: Mapping[str, float], is_numeric: bool) -> None:
+    periods = list(places)[:: -(-len(places) // _MOST_TICKS)]
+    ax.set_xticks([places[period] for period in periods], list(map(_literal, periods)))
+    if not is_numeric and sum(map(len, periods)) > 50:
+        ax.tick_params("x", labelrotation=90)
+    low, high = min(places.values()), max(places.values())
+    margin = 0.05 * (high - low) or 0.5
+    ax.set_xlim(low - margin, high + margin)
+
+
+def _axes(ax: "Axes | None", height: float) -> "Axes":
+    try:
+        from matplotlib import pyplot
+        from matplotlib.axes import Axes
+    except ImportError as error:
+        raise MissingExtraError(
+            "Plots need matplotlib, which is the extra `plot`. Run: pip install matplotlib"
+        ) from error
+    if ax is None:
+        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    elif not isinstance(ax, Axes):
+        raise SpecificationError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
+    return ax
+
+
+def _warn_of_stand_ins(fit: Fit, terms: Sequence[str]) -> None:
+    if affected := sorted(fit._facts.stand_ins.intersection(terms)):
+        warn(
+            f"The points for {', '.join(affected)} estimate combinations with a separated "
+            "regressor, not those terms' own effects. See fit.notes."
+        )
+
+
+def _literal(text: str) -> str:
+    """Two dollar signs would start matplotlib's mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _value_label(level: float, irr: bool) -> str:
+    return f"{'Incidence-rate ratio' if irr else 'Estimate'} and {100 * level:g}% interval"
