@@ -27,10 +27,13 @@ class FixedEffects(dict[str, pd.Series]):
 
     Attributes:
         references: For each effect, the levels that were set to zero.
+        constant: What is left to add where only slopes are absorbed, since `Intercept` includes
+            their mean. Otherwise zero.
         note: What is identified, in words.
     """
 
     references: dict[str, pd.Index]
+    constant: float
     note: str
 
     def __repr__(self) -> str:
@@ -58,6 +61,9 @@ def normalised_effects(
     reference: Mapping[str, Any] | None,
 ) -> FixedEffects:
     """With the intercept, the slopes and the offset, they add up to the linear predictor."""
+    constants = [
+        float(part.values.iloc[0, 0]) - intercept for part in fitted if not part.effect.ids
+    ]
     fitted = [values for values in fitted if values.effect.ids]
     # The probe goes through the same normalisation, and shows what that leaves arbitrary.
     tables = {
@@ -90,7 +96,8 @@ def normalised_effects(
         tables[names[intercepts[0]]][:, 0] -= intercept
     result.update({name: pd.Series(tables[name][:, 0], labels[name], name=name) for name in names})
     loose = {name: int((np.abs(table[:, 1]) > VISIBLE).sum()) for name, table in tables.items()}
-    result.note = _note(result.references, loose, bool(estimation.omitted))
+    result.constant = sum(constants, 0.0) if fitted else 0.0
+    result.note = _note(result, loose, bool(estimation.omitted))
     return result
 
 
@@ -131,7 +138,7 @@ def _link(structure: Structure, codes: dict[int, pd.Series], earlier: int, later
 
 
 def _two_finest(links: list[_Link]) -> list[_Link]:
-    """Without links that a finer one makes redundant. Beyond two, the probe reports what is left."""
+    """Without links that a finer one makes redundant. The probe reports on any beyond two."""
     kept: list[_Link] = []
     for link in sorted(links, key=lambda link: -link.size):
         pairs = (np.unique(other.of_later * link.size + link.of_later) for other in kept)
@@ -171,8 +178,9 @@ def _shifts(
     return zeros, np.split(shifts, [links[0].size])[: len(links)]
 
 
-def _note(references: dict[str, pd.Index], loose: dict[str, int], has_omitted: bool) -> str:
-    sentences = ["Offset + regressors + Intercept + these effects = the linear predictor."]
+def _note(effects: FixedEffects, loose: dict[str, int], has_omitted: bool) -> str:
+    references, rest = effects.references, f" + ({effects.constant:.7g})" * bool(effects.constant)
+    sentences = [f"Offset + regressors + Intercept + these effects{rest} = the linear predictor."]
     pinned = [f"{plural(len(at), 'level')} of {name}" for name, at in references.items() if len(at)]
     if pinned:
         sentences.append(

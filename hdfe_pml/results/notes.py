@@ -9,7 +9,7 @@ _WHY_DROPPED = {
     Reason.zero_weight: "with zero weight",
     Reason.singleton: "alone in a level of an effect",
     Reason.all_zero: "in levels whose outcomes are all zero",
-    Reason.separated: "separated (zeros that the model can fit perfectly)",
+    Reason.separated: "with separation: a zero that the model can fit perfectly",
 }
 
 
