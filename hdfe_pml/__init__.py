@@ -10,6 +10,7 @@ from hdfe_pml.results.fit import Fit
 from hdfe_pml.results.separation import Separation
 from hdfe_pml.simulate import simulate_gravity
 from hdfe_pml.solver import Solver
+from hdfe_pml.stata import ppmlhdfe
 
 __version__ = "0.1.0"
 
@@ -31,6 +32,7 @@ __all__ = [
     "coefplot",
     "eventplot",
     "ppml",
+    "ppmlhdfe",
     "simulate_gravity",
     "table",
 ]

@@ -1,0 +1,153 @@
+"""Stata's expressions, in `if` and in weights. Text is parsed to a tree and never executed."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdfe_pml.errors import SpecificationError
+from hdfe_pml.stata.functions import FUNCTIONS, Values, apply
+from hdfe_pml.stata.variables import TIME_OPERATOR, Variable, resolve
+
+_TOKEN = re.compile(
+    r'(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))|(?P<string>"[^"]*")|'
+    r"(?P<name>\w+(?:\.\w+)*)|(?P<sign>[=!~<>]=|\.\w*|\S)"
+)
+_POWERS = {"|": 1, "&": 2, "+": 4, "-": 4, "*": 5, "/": 5, "^": 7}
+_POWERS |= dict.fromkeys(("==", "!=", "~=", "<", "<=", ">", ">="), 3)
+_NEGATION, _NOT = 6, 8
+
+
+class Node(NamedTuple):
+    """A constant, a variable, `_n`, `_N`, or an operator or function with its arguments."""
+
+    kind: str
+    value: Any = None
+    arguments: tuple["Node", ...] = ()
+
+    def walk(self) -> Iterator["Node"]:
+        """This node and all below it."""
+        yield self
+        for argument in self.arguments:
+            yield from argument.walk()
+
+    @property
+    def variables(self) -> list[Variable]:
+        """Those used anywhere in it."""
+        return [node.value for node in self.walk() if node.kind == "variable"]
+
+    @property
+    def text_columns(self) -> set[str]:
+        """Columns set beside a string, whose leading zeros a file's reader must keep."""
+        return {
+            argument.value.column
+            for node in self.walk()
+            if any(a.kind == "constant" and isinstance(a.value, str) for a in node.arguments)
+            for argument in node.arguments
+            if argument.kind == "variable"
+        }
+
+    def evaluate(self, values_of: Callable[[Variable], Values], length: int) -> Values:
+        """Doubles with NaN for missing, or strings. Constants stay scalars."""
+        if self.kind == "constant":
+            return np.array(self.value, object if isinstance(self.value, str) else float)
+        if self.kind == "variable":
+            return values_of(self.value)
+        if self.kind in ("_n", "_N"):
+            return np.arange(1.0, length + 1) if self.kind == "_n" else np.array(float(length))
+        arguments = [argument.evaluate(values_of, length) for argument in self.arguments]
+        return apply(self.value, arguments, [variable.name for variable in self.variables])
+
+
+def parse_expression(text: str, columns: Sequence[str]) -> Node:
+    """With Stata's precedence: `!`, `^`, negation, `* /`, `+ -`, comparisons, `&`, `|`."""
+    parser = _Parser(text, columns)
+    tree = parser.expression(0)
+    parser.expect("")
+    return tree
+
+
+class _Parser:
+    def __init__(self, text: str, columns: Sequence[str]) -> None:
+        self.text, self.columns = text, columns
+        found = [(str(match.lastgroup), match[0]) for match in _TOKEN.finditer(text)]
+        self.tokens = [("end", ""), *reversed(found)]
+
+    def expression(self, floor: int) -> Node:
+        tree = self._operand(floor)
+        while _POWERS.get(self.tokens[-1][1], 0) > floor:
+            sign = self.tokens.pop()[1]
+            tree = Node("call", sign.replace("~", "!"), (tree, self.expression(_POWERS[sign])))
+        return tree
+
+    def expect(self, wanted: str) -> None:
+        found = self.tokens.pop()[1]
+        if found != wanted:
+            raise self._unexpected(found)
+
+    def _operand(self, floor: int) -> Node:
+        kind, text = self.tokens.pop()
+        if kind == "string":
+            return Node("constant", text[1:-1])
+        if kind == "number" or text == ".":
+            return Node("constant", np.nan if text == "." else float(text))
+        if kind == "name":
+            return self._call(text) if self.tokens[-1][1] == "(" else self._name(text)
+        if text in ("!", "~"):
+            return Node("call", "!", (self.expression(_NOT),))
+        if text in ("-", "+"):
+            zero = Node("constant", 0.0)
+            return Node("call", text, (zero, self.expression(max(floor, _NEGATION))))
+        if text != "(":
+            raise self._unexpected(text)
+        tree = self.expression(0)
+        self.expect(")")
+        return tree
+
+    def _name(self, text: str) -> Node:
+        if text in ("_n", "_N"):
+            return Node(text)
+        if text == "_pi":
+            return Node("constant", np.pi)
+        *prefixes, name = text.split(".")
+        operators = "".join(prefixes)
+        if TIME_OPERATOR.sub("", operators):
+            raise SpecificationError(
+                f"The operator in {text!r} is not supported in an expression. Only L., F. and D. "
+                "are."
+            )
+        variable = Variable(resolve(name, self.columns))
+        for letter, count in TIME_OPERATOR.findall(operators):
+            variable = variable.operated(letter, int(count or 1))
+        return Node("variable", variable)
+
+    def _call(self, name: str) -> Node:
+        if name not in FUNCTIONS:
+            raise SpecificationError(
+                f"The function {name}() in {self.text!r} is not supported. Add its values to the "
+                f"data as a column, or use one of: {', '.join(sorted(FUNCTIONS))}."
+            )
+        arguments: list[Node] = []
+        while self.tokens[-1][1] == ("," if arguments else "("):
+            self.tokens.pop()
+            arguments.append(self.expression(0))
+        self.expect(")")
+        if len(arguments) not in FUNCTIONS[name].counts:
+            raise SpecificationError(
+                f"{name}() in {self.text!r} has the wrong number of arguments. Check its commas."
+            )
+        return Node("call", name, tuple(arguments))
+
+    def _unexpected(self, token: str) -> SpecificationError:
+        remedy = {
+            "=": "Write == to compare.",
+            "[": "Subscripts are not supported: use L. or F.",
+            "'": "Put strings in double quotes.",
+        }.get(token, "Check its operators and parentheses.")
+        if re.fullmatch(r"\.[a-z]", token):
+            remedy = "Extended missing values are not told apart: use missing()."
+        where = f"at {token!r}" if token else "at its end"
+        return SpecificationError(
+            f"The expression {self.text!r} is not understood {where}. {remedy}"
+        )

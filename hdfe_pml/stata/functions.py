@@ -1,0 +1,128 @@
+"""Stata's operators and functions. A missing number is NaN here, and a missing string empty."""
+
+import operator
+import re
+from collections.abc import Callable, Container, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdfe_pml.errors import DataError
+
+Values = np.ndarray  # of doubles, or of str objects
+
+
+class Function(NamedTuple):
+    """`kinds` is a pattern for the arguments, with n for a number and s for a string."""
+
+    compute: Callable[..., Any]
+    counts: Container[int] = (1,)
+    kinds: str = "n+"
+
+
+def apply(name: str, arguments: Sequence[Values], variables: Sequence[str]) -> Values:
+    """The result, with anything undefined as missing. `variables` are for the message."""
+    function = _OPERATORS.get(name) or FUNCTIONS[name]
+    kinds = "".join("s" if is_text(argument) else "n" for argument in arguments)
+    if not re.fullmatch(function.kinds, kinds):
+        subject = f" on {', '.join(dict.fromkeys(variables))}" if variables else ""
+        raise DataError(
+            f"Type mismatch in {name!r}{subject}: text and numbers do not mix. Quote strings, and "
+            "compare a labelled column with its labels or load its codes."
+        )
+    with np.errstate(all="ignore"):
+        result = np.asarray(function.compute(*arguments))
+    if result.dtype.kind in "OU":
+        return result.astype(object)
+    return np.where(np.isfinite(result), result, np.nan)
+
+
+def is_text(values: Values) -> bool:
+    """Whether these are strings."""
+    return values.dtype == object
+
+
+def _missing(values: Values) -> Any:
+    return values == "" if is_text(values) else np.isnan(values)
+
+
+def _compare(relation: Callable[[Any, Any], Any], *sides: Values) -> Any:
+    """Missing is larger than any number, and equal to itself."""
+    return relation(*(v if is_text(v) else np.where(np.isnan(v), np.inf, v) for v in sides))
+
+
+def _any_missing(*arguments: Values) -> Any:
+    return reduce(np.logical_or, map(_missing, arguments))
+
+
+def _inlist(values: Values, *choices: Values) -> Any:
+    return reduce(np.logical_or, (_compare(operator.eq, values, choice) for choice in choices))
+
+
+def _inrange(values: Values, low: Values, high: Values) -> Any:
+    """A missing limit is no limit, and a missing number is in no range."""
+    if is_text(values):
+        return (low <= values) & (values <= high)
+    return ~(np.isnan(values) | (values < low) | (values > high))
+
+
+def _cond(test: Values, yes: Values, no: Values, unknown: Values | None = None) -> Any:
+    chosen = np.where(test != 0, yes, no)
+    return chosen if unknown is None else np.where(np.isnan(test), unknown, chosen)
+
+
+def _round(values: Values, unit: Any = 1.0) -> Any:
+    return np.where(unit == 0, values, np.floor(values / unit + 0.5) * unit)
+
+
+def _substr(text: str, start: float, length: float) -> str:
+    if np.isnan(start) or start == 0 or -start > len(text) or length <= 0:
+        return ""
+    rest = text[int(start) - (start > 0) :]
+    return rest if np.isnan(length) else rest[: int(length)]
+
+
+def _of_text(compute: Callable[..., Any], kinds: str, result: type = object) -> Function:
+    return Function(np.vectorize(compute, otypes=[result]), (len(kinds),), kinds)
+
+
+_ALIKE, _MANY = "n+|s+", range(2, 1000)
+_RELATIONS = {"==": "eq", "!=": "ne", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
+_OPERATORS = {
+    "+": Function(np.add, kinds=_ALIKE),
+    "-": Function(np.subtract),
+    "*": Function(np.multiply),
+    "/": Function(np.divide),
+    "^": Function(lambda a, b: np.where(_any_missing(a, b), np.nan, a**b)),
+    "!": Function(lambda a: a == 0),
+    "&": Function(lambda a, b: (a != 0) & (b != 0)),
+    "|": Function(lambda a, b: (a != 0) | (b != 0)),
+} | {
+    sign: Function(partial(_compare, getattr(operator, name)), kinds=_ALIKE)
+    for sign, name in _RELATIONS.items()
+}
+
+FUNCTIONS = {
+    **dict.fromkeys(("missing", "mi"), Function(_any_missing, range(1, 1000), "[ns]+")),
+    "inlist": Function(_inlist, _MANY, _ALIKE),
+    "inrange": Function(_inrange, (3,), _ALIKE),
+    "cond": Function(_cond, (3, 4), "n(n+|s+)"),
+    "mod": Function(lambda a, b: np.where(b > 0, a - b * np.floor(a / b), np.nan), (2,)),
+    "min": Function(lambda *values: reduce(np.fmin, values), _MANY),
+    "max": Function(lambda *values: reduce(np.fmax, values), _MANY),
+    "round": Function(_round, (1, 2)),
+    "float": Function(lambda a: a.astype(np.float32).astype(np.float64)),
+    "int": Function(np.trunc),
+    "ln": Function(np.log),
+    **{
+        name: Function(getattr(np, name))
+        for name in ("abs", "ceil", "exp", "floor", "log", "log10", "sign", "sqrt")
+    },
+    "substr": _of_text(_substr, "snn"),
+    "strpos": _of_text(lambda text, part: text.find(part) + 1, "ss", float),
+    **dict.fromkeys(("strlen", "length"), _of_text(len, "s", float)),
+    **dict.fromkeys(("strupper", "upper"), _of_text(str.upper, "s")),
+    **dict.fromkeys(("strlower", "lower"), _of_text(str.lower, "s")),
+    **dict.fromkeys(("strtrim", "trim"), _of_text(lambda text: text.strip(" "), "s")),
+}

@@ -1,0 +1,180 @@
+"""The options after the comma."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hdfe_pml.errors import SpecificationError
+from hdfe_pml.solver import Solver
+from hdfe_pml.stata.syntax import abbreviates, outline, split_outside
+
+_WITH_ARGUMENT = (
+    *("Absorb", "VCE", "CLuster", "Exposure", "OFFset", "SEParation", "D", "TOLerance"),
+    *("ITOLerance", "MAXITerations", "GUESS", "TAGSEP", "ZVARname", "Level"),
+)
+_FLAGS = ("NOAbsorb", "KEEPSINgletons", "D", "EForm", "IRr", "NOCONstant", "Robust", "SAVEFE")
+_DISPLAY_WITH_ARGUMENT = ("Verbose", "CFORMAT", "PFORMAT", "SFORMAT", "FVWRAP", "FVWRAPON")
+_DISPLAY_FLAGS = (
+    *("NOLOg", "LOg", "NOHEADer", "NOTABle", "NOFOOTnote", "NOOMITted", "OMITted", "VSQUISH"),
+    *("NOEMPTYcells", "EMPTYcells", "BASElevels", "ALLBASElevels", "NOFVLABel", "NOLSTRETCH"),
+    *("NOCI", "NOPValues", "NOWARN"),
+)
+_SOLVER_FIELDS = {
+    "tolerance": "tolerance",
+    "itolerance": "inner_tolerance",
+    "maxiterations": "max_iterations",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """What the options ask for. Variables are still text."""
+
+    absorb: str | None
+    save_effects: bool
+    cluster: str | None
+    offset: str | None
+    exposure: str | None
+    separation: str
+    keep_singletons: bool
+    start: str | None  # the variable in guess()
+    d: str | None
+    tagsep: str | None
+    zvarname: str | None
+    irr: bool
+    level: float
+    numerical: dict[str, float]
+    notes: tuple[str, ...]
+
+    def solver(self, given: Solver) -> Solver:
+        """The caller's solver, with the line's tolerances and iteration cap."""
+        changes: dict[str, Any] = {}
+        for option, value in self.numerical.items():
+            name = _SOLVER_FIELDS[option]
+            if getattr(given, name) not in (getattr(Solver(), name), value):
+                raise SpecificationError(
+                    f"{option}({value:g}) conflicts with the solver's {name}. Give one of them."
+                )
+            changes[name] = int(value) if value >= 1 and value.is_integer() else value
+        return replace(given, **changes)
+
+
+def parse_options(text: str) -> Options:
+    """Raises `SpecificationError` on any option that would not be honoured."""
+    given, display = _spelt_out(text)
+    for pair in (("absorb", "noabsorb"), ("offset", "exposure")):
+        if set(pair) <= given.keys():
+            raise SpecificationError(f"Give {pair[0]} or {pair[1]}, not both.")
+    absorb, saves = _absorb(given)
+    cluster, notes = _variance(given)
+    start = _start(given.get("guess", "simple"))
+    if "guess" in given:
+        notes.append(
+            f"guess({given['guess']}) was not used: the solver chooses its own starting values, "
+            "and the estimates do not depend on them."
+        )
+    if "noconstant" in given:
+        notes.append("noconstant has no effect, as in ppmlhdfe.")
+    if display:
+        notes.append(f"These options only change what Stata prints: {', '.join(display)}.")
+    level = _number("level", given.get("level", "95"))
+    if not 10 <= level <= 99.99:
+        raise SpecificationError(f"level({level:g}) must be a percentage from 10 to 99.99.")
+    separation = given.get("separation", "exact")
+    return Options(
+        absorb=absorb,
+        save_effects=saves,
+        cluster=cluster,
+        offset=given.get("offset"),
+        exposure=given.get("exposure"),
+        separation="exact" if abbreviates(separation, "DEFault") else separation,
+        keep_singletons="keepsingletons" in given,
+        start=start,
+        d=given["d"] or "_ppmlhdfe_d" if "d" in given else None,
+        tagsep=given.get("tagsep"),
+        zvarname=given.get("zvarname"),
+        irr="irr" in given or "eform" in given,
+        level=round(level / 100, 12),
+        numerical={name: _number(name, given[name]) for name in _SOLVER_FIELDS if name in given},
+        notes=tuple(notes),
+    )
+
+
+def _spelt_out(text: str) -> tuple[dict[str, str], list[str]]:
+    """Arguments by full name, and the options that only concern the display."""
+    given: dict[str, str] = {}
+    display = []
+    for match in re.finditer(r"(\w+)(?:\s*\((\0*)\))?|\S+", outline(text)):
+        whole, typed = text[slice(*match.span())], match[1] or match[0]
+        has_argument = match[2] is not None
+        argument = text[slice(*match.span(2))].strip() if has_argument else ""
+        if _full_name(typed, _DISPLAY_WITH_ARGUMENT if has_argument else _DISPLAY_FLAGS):
+            display.append(whole)
+            continue
+        name = _full_name(typed, _WITH_ARGUMENT if has_argument else _FLAGS)
+        if name is None:
+            if other := _full_name(typed, _FLAGS if has_argument else _WITH_ARGUMENT):
+                usage = f"takes no argument. Write {other}" if has_argument else "needs an argument"
+                raise SpecificationError(f"The option {other} {usage}.")
+            known = ", ".join(dict.fromkeys(name.lower() for name in _WITH_ARGUMENT + _FLAGS))
+            raise SpecificationError(f"The option {whole!r} is not supported. These are: {known}.")
+        if name in given:
+            raise SpecificationError(f"The option {name} is given twice. Give it once.")
+        if has_argument and not argument and name != "d":
+            raise SpecificationError(f"The option {name}() is empty. Fill it in or remove it.")
+        given[name] = argument
+    return given, display
+
+
+def _full_name(typed: str, spellings: tuple[str, ...]) -> str | None:
+    return next((name.lower() for name in spellings if abbreviates(typed, name)), None)
+
+
+def _absorb(given: dict[str, str]) -> tuple[str | None, bool]:
+    if "absorb" not in given:
+        if "savefe" in given:
+            raise SpecificationError("savefe has no effects to save. Add absorb().")
+        return None, False
+    terms, *rest = split_outside(given["absorb"], ",")
+    suboptions = " ".join(rest).split()
+    for word in suboptions:
+        if not abbreviates(word, "SAVEfe"):
+            raise SpecificationError(
+                f"In absorb(), {word!r} after a comma is not supported. Only savefe is; separate "
+                "effects with spaces."
+            )
+    return terms, bool(suboptions) or "savefe" in given
+
+
+def _variance(given: dict[str, str]) -> tuple[str | None, list[str]]:
+    kind, _, terms = given.get("vce", "robust").partition(" ")
+    if abbreviates(kind, "CLuster"):
+        if "cluster" in given:
+            raise SpecificationError("Give cluster() or vce(cluster ...), not both.")
+        if not terms:
+            raise SpecificationError("vce(cluster) needs variables, as in vce(cluster firm).")
+        return terms, []
+    if not terms and abbreviates(kind, "Robust"):
+        return given.get("cluster"), []
+    if not terms and "cluster" not in given and _full_name(kind, ("UNadjusted", "OLS")):
+        return None, [f"vce({kind}) gives robust errors, as in ppmlhdfe."]
+    raise SpecificationError(
+        f"vce({given['vce']}) is not supported here. Write vce(robust) or vce(cluster ...), or "
+        "call with_vcov on the fit for another variance."
+    )
+
+
+def _start(guess: str) -> str | None:
+    kind, *names = guess.split()
+    if kind in ("simple", "ols", "default") and not names:
+        return None
+    if abbreviates(kind, "VARiable") and len(names) == 1:
+        return names[0]
+    raise SpecificationError(f"guess({guess}) must be simple, ols, or variable and one name.")
+
+
+def _number(option: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise SpecificationError(f"{option}({text}) must hold a number.") from None

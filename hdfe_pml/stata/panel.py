@@ -1,0 +1,114 @@
+"""Lags, leads and differences, found by time and not by row order."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.arrays import Integers
+from hdfe_pml.design.tables import as_floats
+from hdfe_pml.errors import DataError, SpecificationError, plural
+from hdfe_pml.stata.variables import Variable
+
+
+@dataclass(frozen=True)
+class Panel:
+    """What `xtset` or `tsset` declares."""
+
+    ids: tuple[str, ...]
+    time: str
+    delta: int
+
+    @classmethod
+    def of(cls, panel: Any, time: Any, delta: Any) -> "Panel | None":
+        """From the caller's arguments. None if they declare nothing."""
+        if isinstance(delta, bool) or not isinstance(delta, Integral) or int(delta) < 1:
+            raise SpecificationError(f"delta must be a whole number of at least 1, not {delta!r}.")
+        if time is None:
+            if panel is not None or delta != 1:
+                raise SpecificationError("panel and delta need time. Name the column of periods.")
+            return None
+        ids = [] if panel is None else panel if isinstance(panel, list | tuple) else [panel]
+        if not all(isinstance(name, str) for name in [*ids, time]):
+            raise SpecificationError(
+                "time must be the name of a column, and panel a name or a list of names."
+            )
+        return cls(tuple(part for name in ids for part in name.split("#")), time, int(delta))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that place a row."""
+        return (*self.ids, self.time)
+
+
+class Calendar:
+    """Finds the row of the same panel at another time."""
+
+    def __init__(self, panel: Panel, frame: pd.DataFrame) -> None:
+        self.panel, self.frame = panel, frame
+        times, units = _times(frame[panel.time]), np.zeros(len(frame), np.int64)
+        placed = ~np.isnan(times)
+        for name in panel.ids:
+            codes, distinct = pd.factorize(frame[name])
+            placed &= codes >= 0
+            units = pd.factorize(units * len(distinct) + codes)[0]
+        self.rows = np.flatnonzero(placed)
+        self.units, self.times = units[placed], times[placed]
+        self.periods = pd.Index(np.unique(self.times))
+        if (self.times % 1).any() or (np.diff(self.periods) % panel.delta).any():
+            raise DataError(
+                f"The times in {panel.time!r} must be whole numbers, a multiple of "
+                f"delta={panel.delta} apart. Recode them, or change delta."
+            )
+        self.keys = pd.Index(self._keys(self.times))
+        if not self.keys.is_unique:
+            repeats = self.rows[self.keys.duplicated()]
+            example = ", ".join(f"{n} = {frame[n].iloc[repeats[0]]}" for n in panel.columns)
+            raise DataError(
+                f"There are repeated times within a panel in {plural(len(repeats), 'row')}, such "
+                f"as {example}. Give panel every column that identifies a series."
+            )
+
+    def _keys(self, times: np.ndarray) -> Integers:
+        periods = self.periods.get_indexer(times)
+        return np.where(periods < 0, -1, self.units * len(self.periods) + periods)
+
+    def _earlier(self, lag: int, variable: Variable) -> Integers:
+        """For each row the position of its lag, or -1."""
+        found = self.keys.get_indexer(self._keys(self.times - lag * self.panel.delta))
+        if not (found >= 0).any():
+            raise DataError(
+                f"{variable.name} is missing in every row: no panel has two values of "
+                f"{self.panel.time!r} that are {abs(lag) * self.panel.delta} apart. Include those "
+                "periods, or set delta to the step between periods."
+            )
+        positions = np.full(len(self.frame), -1)
+        positions[self.rows] = np.where(found < 0, -1, self.rows[found])
+        return positions
+
+    def values(self, variable: Variable) -> Any:
+        """Missing wherever a period that is needed is absent."""
+        column, order = self.frame[variable.column], variable.differences
+        if not order:
+            if column.dtype.kind in "iub":  # these cannot hold a gap
+                column = column.convert_dtypes()
+            return column.array.take(self._earlier(variable.lag, variable), allow_fill=True)
+        padded = np.append(as_floats(column, "differenced variable"), np.nan)
+        return sum(
+            (-1) ** k * math.comb(order, k) * padded[self._earlier(variable.lag + k, variable)]
+            for k in range(order + 1)
+        )
+
+
+def _times(column: pd.Series) -> np.ndarray:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return np.where(column.isna(), np.nan, column.array.asi8)
+    if column.dtype.kind == "M":
+        raise DataError(
+            f"The time {column.name!r} holds dates, whose period is not known. Convert it to whole "
+            "numbers or to periods, as with .dt.year or .dt.to_period('M')."
+        )
+    return as_floats(column, "time")
