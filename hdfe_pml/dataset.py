@@ -47,6 +47,9 @@ class Dataset(Protocol):
     def columns(self, blocks: Shards[Block], encoding: Encoding) -> Shards[Columns]:
         """Evaluate regressors that are already fixed."""
 
+    def load(self, names: Sequence[str]) -> pd.DataFrame:
+        """Id columns, whether or not the model used them. Needs a `local_table`."""
+
     def codes(self, blocks: Shards[Block], ids: Sequence[str]) -> tuple[Shards[Integers], int]:
         """For each row a number that stands for its ids, and a bound on those numbers."""
 

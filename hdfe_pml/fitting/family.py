@@ -35,6 +35,9 @@ class Family(Protocol):
     def goodness(self, sums: Floats) -> "Goodness":
         """From the totals of `statistics`."""
 
+    def scale(self, pearson: float, df: int) -> float:
+        """What multiplies the variance function: 1, or an estimate from Pearson's statistic."""
+
     def mean(self, eta: Floats) -> Floats:
         """The inverse of the link."""
 

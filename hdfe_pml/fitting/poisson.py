@@ -41,6 +41,10 @@ class Poisson:
         deviance = max(2 * half_deviance, 0.0)
         return Goodness(deviance, saturated - deviance / 2, saturated - half_null, pearson)
 
+    def scale(self, pearson: float, df: int) -> float:
+        """The variance equals the mean."""
+        return 1.0
+
     def mean(self, eta: Floats) -> Floats:
         """The inverse of the link."""
         return np.exp(eta)
