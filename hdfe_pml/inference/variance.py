@@ -1,13 +1,13 @@
-"""Robust and clustered sandwiches, with Stata's or fixest's small-sample factors."""
+"""Model-based, robust and clustered variances, with Stata's or fixest's small-sample factors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from hdfe_pml.arrays import Floats, reciprocal
+from hdfe_pml.arrays import Floats, Integers, reciprocal
 from hdfe_pml.errors import DataError, warn
 
 CONVENTIONS = ("stata", "fixest")
@@ -30,6 +30,18 @@ class Scores(Protocol):
 
     def clustered(self, ids: Ids) -> tuple[Floats, int]:
         """The same for the scores' sums by cluster, and the number of clusters."""
+
+    def model_based(self, convention: str) -> Floats:
+        """The variance of the summed scores if the family's variance function is right."""
+
+    def by_row(self) -> Floats:
+        """Each row's score, weight included. As long as the data."""
+
+    def row_codes(self, ids: Ids, purpose: str) -> Integers:
+        """Each row's combination of ids, numbered from 0 with no gap."""
+
+    def row_labels(self, name: str, purpose: str) -> tuple[Integers, Any]:
+        """Each row's code in one column, and an array of the value that each code stands for."""
 
     def fixest_parameters(self, clusters: Sequence[Ids]) -> int:
         """The K of fixest's factors."""
@@ -57,6 +69,18 @@ class VarianceRule(Protocol):
 
     def estimate(self, scores: Scores, convention: str) -> Variance:
         """The variance of the reported coefficients."""
+
+
+@dataclass(frozen=True)
+class ModelBased:
+    """Observations are independent, and have the family's variance."""
+
+    ids: Ids = ()
+
+    def estimate(self, scores: Scores, convention: str) -> Variance:
+        """The inverse of the information, which fixest scales by (N - 1)/(N - K)."""
+        factor = fixest_factor(scores, convention, ())
+        return Variance(sandwich(scores, factor * scores.model_based(convention)), "model-based")
 
 
 @dataclass(frozen=True)
@@ -98,16 +122,28 @@ class Clustered:
                     )
                 parts.append(part if size % 2 else -part)
                 counts += [count] * (size == 1)
-        factor = min(counts) / (min(counts) - 1)
-        if convention == "fixest":
-            spent = scores.fixest_parameters(self.terms)
-            factor *= (scores.nobs - 1) / _residual_degrees(scores.nobs, spent)
+        factor = min(counts) / (min(counts) - 1) * fixest_factor(scores, convention, self.terms)
         matrix = sandwich(scores, factor * np.sum(parts, axis=0))
         notes: tuple[str, ...] = ()
         if len(self.terms) > 1:
             matrix, notes = repaired(matrix, scores, convention, "multi-way clustered")
         label = "clustered by " + " and ".join("^".join(term) for term in self.terms)
         return Variance(matrix, label, self.terms, tuple(counts), notes)
+
+
+def fixest_factor(scores: Scores, convention: str, clusters: Sequence[Ids]) -> float:
+    """(N - 1)/(N - K) under fixest's convention, and 1 under Stata's."""
+    if convention != "fixest":
+        return 1.0
+    return (scores.nobs - 1) / _residual_degrees(scores.nobs, scores.fixest_parameters(clusters))
+
+
+def sums_by_code(rows: Floats, codes: Integers, size: int) -> Floats:
+    """Add up the rows of a matrix that share a code."""
+    sums = np.zeros((size, rows.shape[1]))
+    for position, column in enumerate(rows.T):
+        sums[:, position] = np.bincount(codes, column, size)
+    return sums
 
 
 def sandwich(scores: Scores, middle: Floats) -> Floats:

@@ -6,6 +6,7 @@ carries the result to the user's regressors and to the intercept as Stata define
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,25 +18,66 @@ from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.estimation import Estimation
 from hdfe_pml.existence.sample import unit_weights
 from hdfe_pml.fitting.family import State
-from hdfe_pml.inference.variance import Ids
+from hdfe_pml.inference.variance import Ids, sums_by_code
 from hdfe_pml.results.degrees import absorbed_table
 from hdfe_pml.runtime.lanes import WIDTH, unpacked
 from hdfe_pml.runtime.passes import Shards, each, fetch, total
 
 
-class EstimationScores:
-    """Implements `Scores`, and gives the reported coefficients."""
+class _OnSample:
+    """The part of `Scores` that depends only on the fit's rows, taken in the blocks' order."""
 
-    def __init__(self, estimation: Estimation, eta: Shards[Floats]) -> None:
+    def __init__(self, estimation: Estimation) -> None:
         self.estimation = estimation
-        optimum, model = estimation.optimum, estimation.dataset.model
-        self._width = width = len(estimation.positions)
-        self._size = width + model.has_intercept
-        self._frequency = model.is_frequency_weighted
-        weights = optimum.point.states.field("weights")
+        self._frequency = estimation.dataset.model.is_frequency_weighted
         self.nobs = int(estimation.row_counts[0])
         if self._frequency:
             self.nobs = round(total(np.sum, estimation.blocks.field("weights")))
+
+    def row_codes(self, ids: Ids, purpose: str) -> Integers:
+        """Each row's combination of ids, numbered from 0 with no gap."""
+        dataset = self.estimation.dataset
+        dataset.local_table(purpose)
+        codes, size = dataset.codes(self.estimation.blocks, ids)
+        joint, present = joined(codes), np.zeros(size, bool)
+        present[joint] = True
+        return (np.cumsum(present) - 1)[joint]
+
+    def row_labels(self, name: str, purpose: str) -> tuple[Integers, Any]:
+        """Each row's code in one column, and an array of the value that each code stands for."""
+        codes = self.row_codes((name,), purpose)
+        examples = np.empty(codes.max() + 1, np.int64)
+        examples[codes] = joined(self.estimation.blocks.field("rows"))
+        return codes, self.estimation.dataset.load([name])[name].take(examples).to_numpy(object)
+
+    def fixest_parameters(self, clusters: Sequence[Ids]) -> int:
+        """Regressors and levels, less one per further effect and all but one if nested."""
+        model = self.estimation.dataset.model
+        table = absorbed_table(self.estimation, clusters, count_redundant=False)
+        intercepts = sum(effect.intercept for effect in model.effects)
+        levels = table["categories"].sum() - (table["categories"][table["nested"]] - 1).sum()
+        return int(len(self.estimation.positions) + levels - intercepts + model.has_intercept)
+
+    def _dispersion(self, convention: str) -> float:
+        """fixest divides by N - 1 here, and makes up the rest in its factor."""
+        estimation, family = self.estimation, self.estimation.family
+        model, spent = estimation.dataset.model, 1
+        if convention != "fixest":
+            spent = int(absorbed_table(estimation, ())["coefficients"].sum())
+            spent += len(estimation.positions) + len(model.absorbed) - len(model.effects)
+        goodness = family.goodness(total(family.statistics, estimation.blocks, estimation.eta()))
+        return family.scale(goodness.pearson, self.nobs - spent)
+
+
+class EstimationScores(_OnSample):
+    """Implements `Scores`, and gives the reported coefficients."""
+
+    def __init__(self, estimation: Estimation, eta: Shards[Floats]) -> None:
+        super().__init__(estimation)
+        optimum, model = estimation.optimum, estimation.dataset.model
+        self._width = width = len(estimation.positions)
+        self._size = width + model.has_intercept
+        weights = optimum.point.states.field("weights")
         means, mass, level = total(_weighted_sums, estimation.blocks, optimum.columns, weights, eta)
         means = means / mass + estimation.centres @ optimum.basis
         self.to_reported = np.eye(self._size)
@@ -73,17 +115,20 @@ class EstimationScores:
         gram, count = dataset.cluster_gram((_cluster_sums, *self._arguments, codes, size), size)
         return gram[: self._size, : self._size], count
 
+    def model_based(self, convention: str) -> Floats:
+        """The variance of the summed scores if the family's variance function is right."""
+        projection, width = self.estimation.optimum.projection, self._width
+        information = np.eye(self._size) * projection.mass
+        information[:width, :width] = projection.gram[:width, :width]
+        return self._dispersion(convention) * information
+
+    def partialled(self) -> Floats:
+        """The columns less their projection on the effects. As long as the data."""
+        return joined(each(_partialled, *self._arguments))[:, : self._width]
+
     def by_row(self) -> Floats:
         """Each row's score, weight included, in the order of the blocks. As long as the data."""
         return np.vstack(fetch(each(_row_scores, *self._arguments)))[:, : self._size]
-
-    def fixest_parameters(self, clusters: Sequence[Ids]) -> int:
-        """Regressors and levels, less one per further effect and all but one if nested."""
-        model = self.estimation.dataset.model
-        table = absorbed_table(self.estimation, clusters, count_redundant=False)
-        intercepts = sum(effect.intercept for effect in model.effects)
-        levels = table["categories"].sum() - (table["categories"][table["nested"]] - 1).sum()
-        return int(self._width + levels - intercepts + model.has_intercept)
 
     def repair_scales(self, convention: str) -> Floats:
         """Stata scales regressors by their deviation. fixest has no constant beside effects."""
@@ -92,10 +137,74 @@ class EstimationScores:
             return np.append(np.ones(self._width), not estimation.dataset.model.effects)[
                 : self._size
             ]
-        columns = estimation.dataset.columns(estimation.blocks, estimation.encoding)
-        moments = spread(columns, each(unit_weights, estimation.blocks))
-        deviations = np.sqrt(moments.squares[estimation.positions] / (moments.mass - 1))
+        moments = spread(kept_regressors(estimation), each(unit_weights, estimation.blocks))
+        deviations = np.sqrt(moments.squares / (moments.mass - 1))
         return np.append(np.maximum(deviations, 1e-3), 1)[: self._size]
+
+
+class DerivedScores(_OnSample):
+    """Implements `Scores` for statistics whose error is `loadings` times the rows' residuals."""
+
+    def __init__(self, estimation: Estimation, loadings: Floats) -> None:
+        super().__init__(estimation)
+        states = estimation.optimum.point.states
+        self._loadings, self._weights = loadings, joined(states.field("weights"))
+        self._rows = loadings * (self._weights * joined(states.field("response")))[:, None]
+        self.influence = np.eye(loadings.shape[1])
+
+    def by_row(self) -> Floats:
+        """Each row's score, weight included."""
+        return self._rows
+
+    def outer(self) -> Floats:
+        """The sum of each observation's score times its transpose."""
+        copies = user_weights(self.estimation)[:, None] if self._frequency else 1
+        return self._rows.T @ (self._rows / copies)
+
+    def clustered(self, ids: Ids) -> tuple[Floats, int]:
+        """The same for the scores' sums by cluster, and the number of clusters."""
+        codes = self.row_codes(ids, "clustering a derived statistic")
+        sums = sums_by_code(self._rows, codes, codes.max() + 1)
+        return sums.T @ sums, len(sums)
+
+    def model_based(self, convention: str) -> Floats:
+        """The variance of the summed scores if the family's variance function is right."""
+        information = self._loadings.T @ (self._loadings * self._weights[:, None])
+        return self._dispersion(convention) * information
+
+    def repair_scales(self, convention: str) -> Floats:
+        """No repair, which would make one statistic's error depend on the others asked for."""
+        return np.zeros(len(self.influence))
+
+
+def joined(parts: Shards[Any]) -> Any:
+    """The blocks' arrays, end to end."""
+    return np.concatenate(fetch(parts))
+
+
+def by_block(blocks: Shards[Block], values: Any) -> Shards[Any]:
+    """The inverse of `joined`."""
+    ends = np.cumsum(fetch(each(len, blocks)))
+    return blocks.alongside(np.split(values, ends[:-1]))
+
+
+def user_weights(estimation: Estimation) -> Floats:
+    """The rows' weights, or ones."""
+    if estimation.dataset.model.weights is None:
+        return joined(each(unit_weights, estimation.blocks))
+    return joined(estimation.blocks.field("weights"))
+
+
+def kept_regressors(estimation: Estimation) -> Shards[Columns]:
+    """The regressors as the user defined them, neither centred nor combined."""
+    return each(_original, estimation.optimum.columns, estimation.optimum.basis, estimation.centres)
+
+
+def _original(columns: Columns, basis: Floats, centres: Floats) -> Columns:
+    if np.array_equal(basis, np.eye(len(basis))):
+        return columns.centred(np.zeros(len(basis)))
+    dense = columns.combined(np.linalg.inv(basis)).dense + centres[:, None]
+    return Columns.of(dense, range(len(basis)))
 
 
 def _weighted_sums(
@@ -134,6 +243,13 @@ def _cluster_sums(
     for rows, work, scores in _score_chunks(block, columns, state, projection):
         add_packs_by_code(local[rows], work, scores, sums)
     return present, sums
+
+
+def _partialled(block: Block, columns: Columns, state: State, projection: Floats) -> Floats:
+    result = np.empty((len(block), WIDTH * len(projection)))
+    for rows, work, _ in _score_chunks(block, columns, state, projection):
+        result[rows] = unpacked(work)
+    return result
 
 
 def _row_scores(block: Block, columns: Columns, state: State, projection: Floats) -> Floats:

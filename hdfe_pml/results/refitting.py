@@ -1,0 +1,83 @@
+"""Fit a model's effects again, with other weights, offsets or regressors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import cast
+
+import numpy as np
+
+from hdfe_pml.absorb.absorber import Absorber, Projection, Regression
+from hdfe_pml.absorb.blocks import Block, Columns
+from hdfe_pml.arrays import Floats
+from hdfe_pml.design.regressors import Encoding
+from hdfe_pml.errors import DataError
+from hdfe_pml.estimation import Estimation
+from hdfe_pml.existence.pruning import PruningRules
+from hdfe_pml.existence.sample import Sample
+from hdfe_pml.fitting.irls import Irls
+from hdfe_pml.runtime.passes import Shards, each, total
+
+
+class NoEstimate(DataError):
+    """Some regressors are collinear, or separate the rows."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__(f"There is no estimate of {', '.join(names)}.")
+        self.names = names
+
+
+def refit(
+    estimation: Estimation,
+    blocks: Shards[Block],
+    columns: Shards[Columns],
+    names: Sequence[str],
+    start: Floats | None = None,
+) -> Estimation:
+    """Repeats the existence checks. Singletons stay, since they do not move the slopes.
+
+    `start` gives slopes which, with the fitted effects, make the fitted index. The result serves
+    for coefficients and variances only.
+    """
+    model, optimum = estimation.dataset.model, estimation.optimum
+    rules = PruningRules(singletons=False, all_zero=True, frequency_weights=False)
+    sample = Sample(blocks, estimation.level_map, rules, model.has_intercept, _method(estimation))
+    columns = each(Columns.keeping, columns, sample.prune())
+    certificate = sample.settle(columns, len(names), frozenset({"fe", "exact"}))
+    if certificate is not None:
+        sample.drop_separated(certificate)
+    if sample.omitted:
+        raise NoEstimate([names[position] for position in sorted(sample.omitted)])
+    warm = None
+    if start is not None:
+        shift = optimum.shift + sample.centres @ start - estimation.centres @ estimation.slopes
+        point = optimum.point._replace(slopes=start)
+        warm = replace(optimum, basis=np.eye(len(names)), point=point, shift=float(shift))
+    family, solver = estimation.family, estimation.settings.solver
+    irls = Irls(sample.absorber, sample.columns, sample.projection, len(names), family, solver)
+    return replace(
+        estimation,
+        encoding=cast(Encoding, SimpleNamespace(names=names)),
+        blocks=sample.blocks,
+        row_counts=np.array([total(len, sample.blocks)]),
+        omitted={},
+        positions=sample.positions,
+        centres=sample.centres,
+        optimum=irls.run(model.has_intercept, warm),
+    )
+
+
+def project(
+    estimation: Estimation, columns: Shards[Columns], width: int, weights: Shards[Floats]
+) -> Projection:
+    """Project columns on the effects, as accurately as a variance needs."""
+    absorber = Absorber(estimation.blocks, estimation.level_map, _method(estimation))
+    regression, start = Regression(columns, weights), absorber.zeros(width + 1)
+    tolerance = estimation.settings.solver.inner_tolerance
+    squares = np.diag(absorber.moments(regression, start).gram)
+    return absorber.project(regression, start, tolerance, 1e-24 * squares)
+
+
+def _method(estimation: Estimation) -> str:
+    method = estimation.settings.solver.method
+    return "auto" if method == "pyhdfe" else method
