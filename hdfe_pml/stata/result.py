@@ -47,6 +47,13 @@ class StataFit(Fit):
         return options.level if level is None else level, options.irr if irr is None else irr
 
     @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        """maketables expects coefficients and 95% limits, whatever the command displays."""
+        options = replace(self._specification.options, level=0.95, irr=False)
+        plain = replace(self, _specification=replace(self._specification, options=options))
+        return super(StataFit, plain).__maketables_coef_table__
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the estimates should know, and which options had no effect."""
         return (*super().notes, *self._specification.options.notes)

@@ -46,11 +46,10 @@ def stored_results(fit: "StataFit") -> dict[str, Any]:
 def _of_effects(fit: "StataFit") -> dict[str, Any]:
     table, effects = fit.absorbed, fit._specification.model.effects
     constant = int(not effects)  # without absorb(), Stata absorbs the constant
-    extended = [
-        "#".join([*effect.ids, *slope])
-        for effect in effects
-        for slope in [[]] * effect.intercept + [[f"c.{name}"] for name in effect.slopes]
-    ]
+    extended: list[str] = []
+    for effect in effects:
+        ids = "#".join(effect.ids)
+        extended += [ids] * effect.intercept + [f"{ids}#c.{slope}" for slope in effect.slopes]
     return {
         "dof_table": table,
         "df_a": int(table["coefficients"].sum()) + constant,

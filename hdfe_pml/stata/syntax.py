@@ -93,12 +93,12 @@ def abbreviates(typed: str, spelling: str) -> bool:
 
 def _one_line(command: str) -> str:
     def uncommented(match: re.Match[str]) -> str:
-        if match[0].startswith("///") and match[0].strip("/ \t\r\n"):  # noqa: SIM102
-            if not match.string[match.end() :].strip():
-                raise SpecificationError(
-                    f"No line follows {match[0].strip()!r}, and Stata would read that text as a "
-                    "comment. Break the line after ///, or remove the ///."
-                )
+        is_last = not command[match.end() :].strip()
+        if is_last and match[0].startswith("///") and match[0].strip("/ \t\r\n"):
+            raise SpecificationError(
+                f"No line follows {match[0].strip()!r}, and Stata would read that text as a "
+                "comment. Break the line after ///, or remove the ///."
+            )
         return match[0] if match[0].startswith('"') else " "
 
     text = _STRING_OR_COMMENT.sub(uncommented, command).strip().removeprefix(". ")
