@@ -1,39 +1,56 @@
-"""The `hdfe-pml` command line."""
+"""The `hdfe-pml` command line. To add a command, write its module and list it here."""
 
 import sys
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
 import hdfe_pml as hp
+from hdfe_pml.cli.check import check
+from hdfe_pml.cli.commands import add_command
+from hdfe_pml.cli.console import plain_messages
+from hdfe_pml.cli.demo import demo
+from hdfe_pml.cli.fit import fit
+from hdfe_pml.cli.stata import stata
 
-app = typer.Typer(help=hp.__doc__, no_args_is_help=True, add_completion=False)
+# Without rich markup, help can show firm[t] and prints on any console.
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (fit, stata, check, demo):
+    add_command(app, command)
 
 
-@app.command()
-def fit(
-    file: Annotated[str, typer.Argument(help="A CSV, Parquet or Stata file.")],
-    formula: Annotated[str, typer.Argument(help="As in 'trade ~ rta | exporter + importer'.")],
-    cluster: Annotated[list[str] | None, typer.Option(help="A cluster term; may repeat.")] = None,
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"hdfe-pml {hp.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
 ) -> None:
-    """Fit a Poisson model to a file."""
-    print(hp.ppml(formula, file, cluster=cluster).summary())
+    """Poisson pseudo-maximum likelihood with high-dimensional fixed effects.
+
+    \b
+    Examples:
+      hdfe-pml demo
+      hdfe-pml fit flows.csv "trade ~ rta | exporter^year + importer^year"
+      hdfe-pml fit --help
+    """
 
 
-@app.command()
-def demo() -> None:
-    """Fit a three-way gravity model to a simulated panel, and compare with the truth."""
-    panel = hp.simulate_gravity(countries=120, years=20)
-    formula = "trade ~ rta + log_tariff | exporter^year + importer^year + exporter^importer"
-    result = hp.ppml(formula, panel, cluster="exporter^importer")
-    table = result.tidy().drop("Intercept")[["estimate", "lower", "upper"]]
-    table.insert(0, "truth", [panel.attrs["truth"][name] for name in table.index])
-    print(result.summary(), table.round(3).to_string(), sep="\n\n")
-
-
-def main() -> None:
-    """Run a command, turning a user's error into one message."""
-    try:
-        app()
-    except hp.HdfeError as error:
-        sys.exit(f"Error: {error}")
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit with its status."""
+    with plain_messages():
+        # Given no list, click would expand the * of a formula into file names on Windows.
+        app(list(sys.argv[1:] if arguments is None else arguments), prog_name="hdfe-pml")

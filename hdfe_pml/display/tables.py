@@ -14,8 +14,8 @@ from hdfe_pml.results.summary import fixed
 _STARS = (0.1, 0.05, 0.01)
 _STATISTICS = {"dispersion": "Dispersion", "r2": "R²", "pseudo_r2": "Pseudo R²"}
 _MEANINGS = {
-    "omitted": "omitted: collinear with the other terms, or zero in every row used.",
-    "separated": "separated: no finite estimate exists.",
+    "omitted": "Omitted: collinear with the other terms, or zero in every row used.",
+    "separated": "Separated: no finite estimate exists.",
 }
 
 

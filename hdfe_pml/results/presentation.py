@@ -70,7 +70,9 @@ class Presentation:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         fit = cast("Fit", self)
         names = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p"}
-        table = fit.tidy().rename(columns={**names, "lower": "ci95l", "upper": "ci95u"})
+        table = fit.tidy(0.95, irr=False).rename(
+            columns={**names, "lower": "ci95l", "upper": "ci95u"}
+        )
         return table.join(fit.confint(0.9).set_axis(["ci90l", "ci90u"], axis=1))
 
     @property

@@ -1,0 +1,50 @@
+"""`hdfe-pml fit`."""
+
+import hdfe_pml as hp
+from hdfe_pml.cli.commands import refuse
+from hdfe_pml.cli.options import (
+    File,
+    FileOptions,
+    Formula,
+    ModelOptions,
+    SolverOptions,
+    VarianceOptions,
+)
+from hdfe_pml.cli.outputs import Outputs
+from hdfe_pml.cli.reports import ReportOptions
+from hdfe_pml.cli.saving import SaveOptions
+from hdfe_pml.design.formula import parse_formula
+
+
+def fit(
+    file: File,
+    formula: Formula,
+    model: ModelOptions,
+    variance: VarianceOptions,
+    report: ReportOptions,
+    save: SaveOptions,
+    reading: FileOptions,
+    solving: SolverOptions,
+) -> None:
+    """Fit a Poisson model with fixed effects to a file.
+
+    Formulas are fixest's. After the bar, a^b interacts two ids, firm[t] absorbs an intercept and a
+    slope for each firm, and firm[[t]] a slope alone. Before it, log(x), C(g), a:b and
+    i(year,rta,ref=1990) make regressors.
+
+    \b
+    Examples:
+      hdfe-pml fit flows.csv "trade ~ rta + log(dist) | exporter + importer"
+      hdfe-pml fit flows.dta "trade ~ rta | pair + year" --cluster pair -o fit.json
+      hdfe-pml fit flows.csv "trade ~ rta | pair" --vcov driscoll-kraay --time year
+      hdfe-pml fit ships.xlsx "accidents ~ age | ship" --exposure months --irr
+      hdfe-pml fit jobs.parquet "hires ~ x | firm[t]" --save-predictions mu.csv
+    """
+    keywords = model.keywords() | variance.keywords() | {"solver": solving.solver()}
+    data, outputs = reading.open(file), Outputs(file)
+    outputs.claim("--output", report.output)
+    save.claim(outputs, data)
+    if not parse_formula(formula).effects:
+        refuse("to a model without fixed effects", save_effects=save.save_effects)
+    result = hp.ppml(formula, data, **keywords)
+    outputs.finish(report.render(result), save.tables(result, data))

@@ -1,0 +1,138 @@
+"""The arguments and groups of options that several commands take."""
+
+from dataclasses import MISSING, asdict, dataclass, fields
+from typing import Annotated, Any
+
+import typer
+
+import hdfe_pml as hp
+from hdfe_pml.cli.commands import flag, given, option, refuse, switch
+from hdfe_pml.errors import SpecificationError, require_choice
+from hdfe_pml.solver import METHODS
+
+File = Annotated[
+    str, typer.Argument(metavar="FILE", help="CSV, TSV, Excel, Stata, Parquet or Feather.")
+]
+Formula = Annotated[
+    str, typer.Argument(metavar="FORMULA", help='"outcome ~ regressors | effects", in quotes.')
+]
+Text = str | None
+Texts = list[str] | None
+Count = int | None
+Convention = Annotated[Text, option("Small-sample factors: stata (default) or fixest.", "NAME")]
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """Reading the file (detected unless given)."""
+
+    encoding: Annotated[Text, option("A code page, such as cp1252.", "NAME")] = None
+    delimiter: Annotated[Text, option("One character, 'tab' or 'space'.", "MARK")] = None
+    decimal: Annotated[Text, option("The decimal mark: '.' or ','.", "MARK")] = None
+    thousands: Annotated[Text, option("The thousands mark, or '' for none.", "MARK")] = None
+    header_row: Annotated[Count, option("The line with the column names, from 1.", "N")] = None
+    footer_rows: Annotated[Count, option("How many last rows are not data.", "N")] = None
+    sheet: Annotated[Text, option("A sheet's name, or its position from 1.", "NAME")] = None
+    missing: Annotated[Texts, option("A value that means missing. May repeat.", "TEXT")] = None
+
+    def open(self, path: str) -> hp.DataFile:
+        """The file, not yet read."""
+        return hp.DataFile(path, **given(**asdict(self)))
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """Model and sample."""
+
+    weights: Annotated[Text, option("The weights.", "COLUMN")] = None
+    weight_type: Annotated[Text, option("probability (default) or frequency.", "TYPE")] = None
+    offset: Annotated[Text, option("Added to the linear predictor.", "COLUMN")] = None
+    exposure: Annotated[Text, option("Its log is added to the linear predictor.", "COLUMN")] = None
+    keep_singletons: Annotated[
+        bool, switch("--keep-singletons", "Keep rows that are alone in a level.")
+    ] = False
+    separation: Annotated[
+        Texts, option("exact (default), none, or fe, simplex, ir, mu. May repeat.", "CHECK")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """For an estimator."""
+        if self.weights is None:
+            refuse("without --weights", weight_type=self.weight_type)
+        checks = " ".join(self.separation) if self.separation else None
+        if checks is not None and not checks.strip(" ,"):  # the library would read this as none
+            raise SpecificationError("--separation is empty. To skip the check, write none.")
+        return given(**asdict(self) | {"separation": checks})
+
+
+# Each field of these classes is the option of the same name.
+_VARIANCES: dict[str, Any] = {
+    "dyadic": hp.Dyadic,
+    "newey-west": hp.NeweyWest,
+    "driscoll-kraay": hp.DriscollKraay,
+    "bootstrap": hp.Bootstrap,
+}
+_KINDS = ["robust", "model", *_VARIANCES]
+
+
+@dataclass(frozen=True)
+class VarianceOptions:
+    """Standard errors (robust unless given)."""
+
+    cluster: Annotated[
+        Texts, option("Such as exporter^importer. Repeat for multi-way clustering.", "TERM")
+    ] = None
+    vcov: Annotated[Text, option(f"{', '.join(_KINDS)}.", "KIND")] = None
+    exporter: Annotated[Text, option("dyadic: one side of the pair.", "COLUMN")] = None
+    importer: Annotated[Text, option("dyadic: the other side.", "COLUMN")] = None
+    time: Annotated[Text, option("newey-west, driscoll-kraay: the period.", "COLUMN")] = None
+    panel: Annotated[Text, option("newey-west: the panel unit.", "TERM")] = None
+    lags: Annotated[Count, option("newey-west, driscoll-kraay: the longest lag.", "N")] = None
+    draws: Annotated[Count, option(f"bootstrap: draws (default {hp.Bootstrap.draws}).", "N")] = None
+    seed: Annotated[Count, option(f"bootstrap: seed (default {hp.Bootstrap.seed}).", "N")] = None
+    convention: Convention = None
+
+    def keywords(self) -> dict[str, Any]:
+        """For an estimator."""
+        details = given(**asdict(self))
+        shared = given(convention=details.pop("convention", None))
+        if self.vcov is None:
+            shared |= given(cluster=details.pop("cluster", None))
+            refuse("without the --vcov that uses it", **details)
+            return shared
+        require_choice("--vcov", details.pop("vcov"), _KINDS)
+        kind = _VARIANCES.get(self.vcov)
+        defaults = {field.name: field.default for field in fields(kind)} if kind else {}
+        refuse(f"to --vcov {self.vcov}", **{k: v for k, v in details.items() if k not in defaults})
+        absent = [
+            flag(k) for k, default in defaults.items() if default is MISSING and k not in details
+        ]
+        if absent:
+            raise SpecificationError(f"--vcov {self.vcov} needs {' and '.join(absent)}.")
+        if self.cluster:
+            if len(self.cluster) > 1:
+                raise SpecificationError(f"--vcov {self.vcov} takes one --cluster, not several.")
+            details["cluster"] = self.cluster[0]
+        return shared | {"vcov": kind(**details) if kind else self.vcov}
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """Solver."""
+
+    method: Annotated[Text, option(f"{', '.join(METHODS)} (default auto).", "NAME")] = None
+    tolerance: Annotated[
+        float | None, option(f"Of the score equations (default {hp.Solver.tolerance:g}).", "X")
+    ] = None
+    inner_tolerance: Annotated[
+        float | None, option(f"Of the projection (default {hp.Solver.inner_tolerance:g}).", "X")
+    ] = None
+    max_iterations: Annotated[
+        Count, option(f"The cap on iterations (default {hp.Solver.max_iterations}).", "N")
+    ] = None
+    threads: Annotated[Count, option("How many to use (default: all cores).", "N")] = None
+
+    def solver(self) -> hp.Solver | None:
+        """None if no option was set."""
+        settings = given(**asdict(self))
+        return hp.Solver(**settings) if settings else None
