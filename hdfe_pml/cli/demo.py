@@ -6,6 +6,10 @@ import hdfe_pml as hp
 from hdfe_pml.cli.commands import option
 
 _FORMULA = "trade ~ rta + log_tariff | exporter^year + importer^year + exporter^importer"
+_CAVEAT = (
+    "As in real trade, a few large flows carry most of the weight. Clustered errors\n"
+    "are then too small, so the intervals miss the truth more often than 5% of the time."
+)
 
 
 def demo(
@@ -26,5 +30,6 @@ def demo(
         fit.summary(),
         "The truth, beside the estimates and their 95% intervals:\n"
         + table.rename_axis(None).to_string(float_format="{:.4f}".format),
+        _CAVEAT,
         sep="\n\n",
     )

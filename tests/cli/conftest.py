@@ -18,7 +18,7 @@ def data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frame = random_panel(1)
     frame["period"] = frame.groupby("g").cumcount()
-    frame["partner"] = frame.index % 100 + 25
+    frame["partner"] = (frame["g"] + 1 + frame.index % 59) % 60
     frame["embargo"] = ((frame["y"] == 0) & (frame.index % 9 == 0)).astype(int)
     frame.to_csv("data.csv", index=False)
     return frame

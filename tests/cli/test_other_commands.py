@@ -32,7 +32,7 @@ def test_demo_shows_estimates_near_the_truth(run):
     status, out, _ = run("demo", "--countries", "60", "--years", "10")
     assert status == 0
     truth = hp.simulate_gravity(3, 2).attrs["truth"]
-    for line in out.splitlines()[-2:]:
+    for line in out.split("\n\n")[-2].splitlines()[-2:]:
         name, *numbers = line.split()
         shown, estimate, error = map(float, numbers[:3])
         assert shown == truth[name]
