@@ -1,16 +1,21 @@
 """Poisson and related pseudo-maximum-likelihood models with high-dimensional fixed effects."""
 
-from hdfe_pml.display.plots import coefplot, eventplot
-from hdfe_pml.display.tables import table
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from hdfe_pml.errors import ConvergenceError, DataError, HdfeError, HdfeWarning, SpecificationError
-from hdfe_pml.estimators import check_separation, ppml
-from hdfe_pml.inference.kinds import Bootstrap, DriscollKraay, Dyadic, NeweyWest
-from hdfe_pml.reading import DataFile
-from hdfe_pml.results.fit import Fit
-from hdfe_pml.results.separation import Separation
-from hdfe_pml.simulate import simulate_gravity
-from hdfe_pml.solver import Solver
-from hdfe_pml.stata import ppmlhdfe
+
+if TYPE_CHECKING:
+    from hdfe_pml.display.plots import coefplot, eventplot
+    from hdfe_pml.display.tables import table
+    from hdfe_pml.estimators import check_separation, ppml
+    from hdfe_pml.inference.kinds import Bootstrap, DriscollKraay, Dyadic, NeweyWest
+    from hdfe_pml.reading import DataFile
+    from hdfe_pml.results.fit import Fit
+    from hdfe_pml.results.separation import Separation
+    from hdfe_pml.simulate import simulate_gravity
+    from hdfe_pml.solver import Solver
+    from hdfe_pml.stata import ppmlhdfe
 
 __version__ = "0.1.0"
 
@@ -36,3 +41,29 @@ __all__ = [
     "simulate_gravity",
     "table",
 ]
+
+# Imported on first use, so that `hdfe-pml --help` does not wait for numba and SciPy.
+_HOMES = {
+    "display.plots": ["coefplot", "eventplot"],
+    "display.tables": ["table"],
+    "estimators": ["check_separation", "ppml"],
+    "inference.kinds": ["Bootstrap", "DriscollKraay", "Dyadic", "NeweyWest"],
+    "reading": ["DataFile"],
+    "results.fit": ["Fit"],
+    "results.separation": ["Separation"],
+    "simulate": ["simulate_gravity"],
+    "solver": ["Solver"],
+    "stata": ["ppmlhdfe"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

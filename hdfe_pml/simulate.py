@@ -46,6 +46,7 @@ def simulate_gravity(
     zero_share: float = 1 / 3,
     keep: float = 1.0,
     extra_regressors: int = 0,
+    size_spread: float = 2.0,
     ids: Literal["string", "integer"] = "string",
 ) -> pd.DataFrame:
     """Draw a panel of bilateral trade, home sales included, with its rows in random order.
@@ -62,10 +63,14 @@ def simulate_gravity(
     `zero_share` is the expected share of zero flows, and `keep` the share of rows kept, at
     random. `extra_regressors` adds the columns `x1`, `x2`, ... to the panel, the model and the
     truth. `ids` gives countries three-letter codes or integers; nothing else depends on it.
+    `size_spread` is the deviation of countries' log size. At 2, as in world trade, a few flows
+    carry most of the weight, and clustered errors are too small.
     """
     _check_arguments(countries, years, sectors, seed, zero_share, keep, extra_regressors, ids)
     rng = np.random.default_rng(seed)
-    world = _draw_world(rng, countries, years, sectors, extra_regressors)
+    if not (isinstance(size_spread, int | float) and 0 <= size_spread <= 10):
+        raise SpecificationError(f"size_spread must be from 0 to 10, not {size_spread!r}.")
+    world = _draw_world(rng, countries, years, sectors, extra_regressors, size_spread)
     n_cells = sectors * countries * countries * years
     cells = rng.permutation(n_cells)[: max(1, round(keep * n_cells))]
     pilot, pilot_mean = _draw_rows(rng, world, rng.integers(n_cells, size=_PILOT_ROWS))
@@ -125,7 +130,7 @@ def _check_arguments(
 
 
 def _draw_world(
-    rng: np.random.Generator, countries: int, years: int, sectors: int, extra_regressors: int
+    rng: np.random.Generator, countries: int, years: int, sectors: int, extra_regressors: int, size_spread: float
 ) -> _World:
     # Countries lie on a globe, gathered around six continents.
     continents = rng.normal(size=(6, 3))
@@ -139,7 +144,7 @@ def _draw_world(
     start = np.where(signs & abroad, rng.uniform(-1 / 3, 1, distance.shape) * (years - 1), np.inf)
     start = np.where(np.tri(countries, dtype=bool), start, start.T)
 
-    log_size = 2 * rng.normal(size=(countries, 1))
+    log_size = size_spread * rng.normal(size=(countries, 1))
 
     def draw_path() -> np.ndarray:
         advantage = 0.8 * rng.normal(size=(sectors, countries, 1))

@@ -7,18 +7,18 @@ from hdfe_pml.cli.commands import option
 
 _FORMULA = "trade ~ rta + log_tariff | exporter^year + importer^year + exporter^importer"
 _CAVEAT = (
-    "As in real trade, a few large flows carry most of the weight. Clustered errors\n"
-    "are then too small, so the intervals miss the truth more often than 5% of the time."
+    "Countries here differ less in size than real ones. Where a few flows carry most\n"
+    "of the weight, clustered errors are too small."
 )
 
 
 def demo(
-    countries: Annotated[int, option("In the panel (default 150).", "N")] = 150,
-    years: Annotated[int, option("In the panel (default 20).", "N")] = 20,
+    countries: Annotated[int, option("In the panel (default 100).", "N")] = 100,
+    years: Annotated[int, option("In the panel (default 15).", "N")] = 15,
     seed: Annotated[int, option("Another seed draws another panel (default 0).", "N")] = 0,
 ) -> None:
     """Fit a three-way gravity model to simulated trade, beside the truth."""
-    panel = hp.simulate_gravity(countries, years, seed=seed)
+    panel = hp.simulate_gravity(countries, years, seed=seed, size_spread=0.5)
     fit = hp.ppml(_FORMULA, panel, cluster="exporter^importer")
     truth = panel.attrs["truth"]
     table = fit.tidy().reindex(list(truth))[["estimate", "std_error", "lower", "upper"]]
