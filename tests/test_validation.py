@@ -17,8 +17,11 @@ ROOT = Path(__file__).resolve().parents[1]
 FIGURE_FILES = sorted(
     {path.stem for path in (ROOT / "validation/published").glob("*.toml")} - {"separated_rows"}
 )
-# Marginal effects, and the column count of a regression on explicit dummies.
-NOT_COMPARED = {"ame", "ame_se", "rank"}
+# The column count of a regression on explicit dummies.
+NOT_COMPARED = {"rank"}
+MARGINS = {"ame": "estimate", "ame_se": "std_error"}
+# Simulations that take a minute. tests/inference has a short run.
+SUITES = [name for name in suite_names() if name != "coverage"]
 
 
 def lacking_data(reason):
@@ -26,7 +29,7 @@ def lacking_data(reason):
 
 
 @pytest.mark.parametrize(
-    ("suite", "case"), [(name, case) for name in suite_names() for case in load_suite(name).CASES]
+    ("suite", "case"), [(name, case) for name in SUITES for case in load_suite(name).CASES]
 )
 def test_published_figures_are_matched(suite, case):
     try:
@@ -56,6 +59,10 @@ def in_our_layout(case):
         if key in ("coef", "se"):
             for term, figure in value.items():
                 figures.setdefault("terms", {}).setdefault(term, {})[key] = as_written(figure)
+        elif key in MARGINS:
+            for term, figure in value.items():
+                margins = figures.setdefault("margins", {})
+                margins.setdefault(term, {})[MARGINS[key]] = as_written(figure)
         elif key not in NOT_COMPARED:
             figures[key] = as_written(value)
     if table := case.get("published_not_recomputed", {}).get("absorbed_categories_redundant"):

@@ -2,8 +2,8 @@
 
 A file has one table per case. A figure in quotes is a printed one, and ours must round to it. A
 bare decimal number was stored at machine precision. Whole numbers and lists must be equal.
-`terms` holds coefficients and errors, and `absorbed` the table of absorbed effects. `allow` gives
-the figures that it lists a relative tolerance, and must say why.
+`terms` holds coefficients and errors, `margins` average marginal effects, and `absorbed` the table
+of absorbed effects. `allow` gives the figures that it lists a relative tolerance, and must say why.
 """
 
 import tomllib
@@ -92,6 +92,11 @@ def _pair_up(
                 for kind, figure in figures.items():
                     estimates = getattr(fit, kind)()
                     yield f"{kind} {term}", figure, estimates.get(names.get(term, term), nan)
+        elif key == "margins":
+            table = fit.margins()
+            for term, figures in theirs.items():
+                for column, figure in figures.items():
+                    yield f"margin {column} {term}", figure, table.loc[term, column]
         elif key == "absorbed":
             for effect, figures in theirs.items():
                 for column, figure in figures.items():

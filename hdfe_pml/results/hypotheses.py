@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -20,6 +21,7 @@ from hdfe_pml.inference.variance import wald_statistic
 from hdfe_pml.results.alternatives import restricted_scores, with_squared_index
 from hdfe_pml.results.margins import average_effects
 from hdfe_pml.results.rules import one_term
+from hdfe_pml.results.summary import fixed, significant
 from hdfe_pml.runtime.blas import single_threaded_blas
 from hdfe_pml.runtime.progress import showing_progress
 
@@ -44,6 +46,16 @@ class HypothesisTest:
         result = f"statistic = {self.statistic:.4f}, df = {self.df}, {p_value}"
         notes = [textwrap.fill(note, 78, subsequent_indent="  ") for note in self.notes]
         return "\n".join([self.title, *nulls, result, *notes])
+
+
+class _Estimates(pd.DataFrame):
+    """Prints every column, to the digits of a summary. Any operation gives a plain frame."""
+
+    def __repr__(self) -> str:
+        if self.empty or not (self.dtypes == np.float64).all():
+            return super().__repr__()
+        formats = {"z": partial(fixed, decimals=2), "p_value": partial(fixed, decimals=3)}
+        return self.to_string(formatters=formats, float_format=significant, index_names=False)
 
 
 class Hypotheses:
@@ -97,13 +109,13 @@ class Hypotheses:
 
     def irr(self, level: float = 0.95) -> pd.DataFrame:
         """Incidence-rate ratios, exp(b). The test is that the ratio is 1."""
-        return self._fit.tidy(level, irr=True)
+        return _Estimates(self._fit.tidy(level, irr=True))
 
     def percent_effects(self, level: float = 0.95) -> pd.DataFrame:
         """100 (exp(b) - 1) for each slope. The limits and the test are the coefficient's own."""
         table = self.irr(level).iloc[: self._fit.df_model]
         percents = {name: 100 * (table[name] - 1) for name in ("estimate", "lower", "upper")}
-        return table.assign(**percents, std_error=100 * table["std_error"])
+        return _Estimates(table.assign(**percents, std_error=100 * table["std_error"]))
 
     def margins(self, *variables: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
         """Average effects on the mean, of the columns named or of all that the regressors use.
@@ -115,7 +127,7 @@ class Hypotheses:
             values, scores = average_effects(fit._scores, _flattened(variables))
             variances = np.diag(fit._rule.estimate(scores, fit.convention).matrix)
         errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
-        return coefficient_table(values, pd.Series(errors, values.index), level)
+        return _Estimates(coefficient_table(values, pd.Series(errors, values.index), level))
 
     def reset(self) -> HypothesisTest:
         """Santos Silva and Tenreyro's (2006) RESET: does the squared index add to the model?"""
@@ -210,7 +222,7 @@ def _delta_table(fit: "Fit", values: Mapping[str, Value], level: float) -> pd.Da
     index = pd.Index(list(values), name="term")
     estimates = pd.Series([float(value.value) for value in values.values()], index)
     errors = pd.Series(np.sqrt(np.where(variances >= 0, variances, np.nan)), index)
-    return coefficient_table(estimates, errors, level)
+    return _Estimates(coefficient_table(estimates, errors, level))
 
 
 def _restrictions(

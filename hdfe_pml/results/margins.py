@@ -31,6 +31,11 @@ class _Average(NamedTuple):
     by_index: Floats  # with respect to each row's fitted index
     by_slope: Floats  # with respect to the slopes, with that index held fixed
 
+    def minus(self, other: "_Average") -> "_Average":
+        return _Average(
+            self.value - other.value, self.by_index - other.by_index, self.by_slope - other.by_slope
+        )
+
 
 class _Undefined(Exception):
     """Says why a variable has no marginal effect."""
@@ -90,7 +95,7 @@ class _Rows:
         for half in (slice(0, None, 2), slice(1, None, 2)):
             alone = self._regressors(self.frame.iloc[half].reset_index(drop=True))
             gaps = np.abs(alone - self.actual[half]).max(axis=0)
-            for position in np.flatnonzero(gaps > 1e-11 * np.abs(self.actual).max(axis=0)):
+            for position in np.flatnonzero(gaps > 1e-11 * np.abs(self.actual).max(axis=0)).tolist():
                 raise SpecificationError(
                     f"{self.estimation.encoding.names[position]!r} depends on other rows, so "
                     "marginal effects are undefined. Use center() or scale(), or write the number."
@@ -114,7 +119,7 @@ class _Rows:
         for position, (row, (_, average)) in enumerate(zip(examples, levels, strict=True)):
             if position != base:
                 label = f"{name}: {level_text(column[row])} vs {level_text(column[examples[base]])}"
-                yield label, _Average(*map(np.subtract, average, levels[base][1]))
+                yield label, average.minus(levels[base][1])
 
     def _at_level(self, name: str, example: int) -> tuple[int, _Average]:
         """The mean if all rows had one level, after the count of non-zero regressor values."""
@@ -161,7 +166,7 @@ class _Rows:
                 moved = (self._with(name, np.full(len(values), value)) != self.actual).any(axis=0)
             except HdfeError:  # this value is outside a function's domain on some other row
                 continue
-            for position in np.flatnonzero(flat & moved):
+            for position in np.flatnonzero(flat & moved).tolist():
                 raise _Undefined(
                     f"{self.estimation.encoding.names[position]!r} moves with it in steps. Make "
                     "that a column of the data"

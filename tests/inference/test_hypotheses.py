@@ -168,3 +168,9 @@ def test_reset_without_effects(panel):
     larger = dense_poisson(panel, ["x1", "x2", "square"])
     statistic = hp.ppml("y ~ x1 + x2", panel).reset().statistic
     assert_allclose(statistic, (larger.coef / larger.se)["square"] ** 2, rtol=1e-6)
+
+
+def test_tables_print_every_column(fit):
+    header, row = repr(fit.lincom({"a long label " * 4: "1e9 * x1"})).splitlines()
+    assert header.split() == list(fit.tidy().columns)
+    assert row.split()[-3] == "0.000"
