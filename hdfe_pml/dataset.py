@@ -1,17 +1,18 @@
 """A model's data: the bridge between a table's rows and the blocks that are fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from hdfe_pml.absorb.blocks import Block, Columns
-from hdfe_pml.absorb.kernels import add_packs_by_code, weighted_gram
+from hdfe_pml.absorb.gathering import gather_columns
+from hdfe_pml.absorb.kernels import weighted_gram
 from hdfe_pml.absorb.layout import Layout, RowValues, Term, arrange
 from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.design.codes import Coder, Codes
-from hdfe_pml.design.matrix import Matrix
+from hdfe_pml.design.matrix import Column, Matrix
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import Encoding
 from hdfe_pml.design.rows import no_usable_rows, raise_first, read_rows
@@ -19,9 +20,12 @@ from hdfe_pml.design.slopes import orthonormal_slopes
 from hdfe_pml.design.tables import Table, as_floats
 from hdfe_pml.errors import DataError, plural
 from hdfe_pml.existence.sample import Dropped, Reason
-from hdfe_pml.runtime.passes import Runner, Shards, each, fetch, stream
+from hdfe_pml.runtime.lanes import WIDTH, aligned
+from hdfe_pml.runtime.passes import Runner, Shards, each, fetch, total
 
 REASONS = pd.CategoricalDtype([reason.name for reason in Reason])
+# Takes a block's cluster codes, the sums to add to, and the block's part of further arguments.
+Adder = Callable[..., None]
 
 
 class Dataset(Protocol):
@@ -53,8 +57,10 @@ class Dataset(Protocol):
     def codes(self, blocks: Shards[Block], ids: Sequence[str]) -> tuple[Shards[Integers], int]:
         """For each row a number that stands for its ids, and a bound on those numbers."""
 
-    def cluster_gram(self, sums: Any, size: int) -> tuple[Floats, int]:
-        """Add up the blocks' sums by code. Gives their cross-products and how many there are."""
+    def cluster_gram(
+        self, blocks: Shards[Block], ids: Sequence[str], packs: int, add: Adder, *arguments: Any
+    ) -> tuple[Floats, int]:
+        """The cross-products of some packed sums by cluster, and the number of clusters."""
 
     def labels(self, blocks: Shards[Block], term: int, ids: Sequence[str]) -> pd.Series:
         """The codes of a term's levels that these rows hold, indexed by their ids."""
@@ -119,12 +125,12 @@ class FrameDataset:
         """Fix the regressors' levels and transforms on these rows, and evaluate them."""
         rows = self.positions(blocks)
         encoding, columns = self.model.regressors.learn(self.frame, rows, self.model.has_intercept)
-        return encoding, each(gather_columns, blocks, Matrix.of(columns, len(self.frame)))
+        return encoding, block_columns(blocks.field("rows"), columns, len(self.frame))
 
     def columns(self, blocks: Shards[Block], encoding: Encoding) -> Shards[Columns]:
         """Evaluate regressors that are already fixed."""
         columns = encoding.columns(self.frame, self.positions(blocks))
-        return each(gather_columns, blocks, Matrix.of(columns, len(self.frame)))
+        return block_columns(blocks.field("rows"), columns, len(self.frame))
 
     def positions(self, blocks: Shards[Block]) -> Integers | None:
         """The table's rows that the blocks hold, in the table's order. None if they hold all."""
@@ -157,14 +163,23 @@ class FrameDataset:
             codes = coder.interaction(ids)
         return each(np.take, codes.values, blocks.field("rows")), codes.size
 
-    def cluster_gram(self, sums: Any, size: int) -> tuple[Floats, int]:
-        """Add up the blocks' sums by code. Gives their cross-products and how many there are."""
-        totals, present = None, np.zeros(size, bool)
-        for codes, part in stream(*sums):
-            totals = np.zeros((len(part), size, part.shape[2])) if totals is None else totals
-            add_packs_by_code(codes.astype(np.uint32), part, np.ones(len(codes)), totals)
-            present[codes] = True
-        assert totals is not None
+    def cluster_gram(
+        self, blocks: Shards[Block], ids: Sequence[str], packs: int, add: Adder, *arguments: Any
+    ) -> tuple[Floats, int]:
+        """The cross-products of some packed sums by cluster, and the number of clusters."""
+        codes, size = self.codes(blocks, ids)
+        count, present = len(blocks.parts), np.zeros(size, bool)
+        # A fixed number of running sums keeps the result independent of the threads.
+        shares = min(count, 4, max(2**22 // (size * packs * WIDTH), 1))
+
+        def add_up(share: int) -> Floats:
+            sums = aligned(packs, size, WIDTH)
+            for block in range(share, count, shares):
+                present[codes.parts[block]] = True
+                add(codes.parts[block], sums, *(shards.parts[block] for shards in arguments))
+            return sums
+
+        totals = total(add_up, blocks.alongside(range(shares)))
         return weighted_gram(totals, np.ones(size)), int(present.sum())
 
     def labels(self, blocks: Shards[Block], term: int, ids: Sequence[str]) -> pd.Series:
@@ -192,9 +207,11 @@ class FrameDataset:
         )
 
 
-def gather_columns(block: Block, matrix: Matrix) -> Columns:
-    """A block's rows of the regressors."""
-    return Columns.of(*matrix.take(block.rows))
+def block_columns(
+    rows: Shards[Integers], columns: Sequence[Column], length: int
+) -> Shards[Columns]:
+    """Each block's rows of a table's regressors."""
+    return gather_columns(rows, *Matrix.of(columns, length), length)
 
 
 def index_of(ids: pd.DataFrame) -> pd.Index:

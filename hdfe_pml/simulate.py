@@ -130,7 +130,12 @@ def _check_arguments(
 
 
 def _draw_world(
-    rng: np.random.Generator, countries: int, years: int, sectors: int, extra_regressors: int, size_spread: float
+    rng: np.random.Generator,
+    countries: int,
+    years: int,
+    sectors: int,
+    extra_regressors: int,
+    size_spread: float,
 ) -> _World:
     # Countries lie on a globe, gathered around six continents.
     continents = rng.normal(size=(6, 3))

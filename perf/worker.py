@@ -56,7 +56,7 @@ def _load(path: Path, model: Model) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def _peak_megabytes() -> float | None:
+def peak_megabytes() -> float | None:
     # On Linux, getrusage would report the parent's peak where that is higher.
     status = Path("/proc/self/status")
     if status.exists():
@@ -91,7 +91,7 @@ def time_tool(folder: Path, tool: str, threads: int, repeats: int) -> None:
         # The peers warn and return their last step. Ours raises an error instead.
         converged = tool not in ("fereg", "pyfixest") or bool(fit.convergence)
         estimates = {"coef": coef.to_dict(), "se": se.to_dict(), "converged": converged}
-        record(seconds=seconds, peak=_peak_megabytes(), **estimates)
+        record(seconds=seconds, peak=peak_megabytes(), **estimates)
         del fit
 
 

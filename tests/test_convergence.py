@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import hdfe_pml as hp
+from hdfe_pml.fitting import irls
 from hdfe_pml.runtime import passes, progress
 from tests.oracles import assert_same, dense_poisson, formula
 from tests.panels import chain, random_panel
@@ -117,6 +118,16 @@ def test_a_perfect_fit(panel, slope):
     assert "Intercept" in str(fit.summary())
 
 
+def test_recovery_from_a_mean_that_has_all_but_vanished(monkeypatch):
+    """A rash first step leaves positive rows with no curvature, where plain Newton stalls."""
+    blended = irls._blended
+    monkeypatch.setattr(irls, "_blended", lambda state, share: blended(state, 0.999))
+    frame = hp.simulate_gravity(22, 10, 30, zero_share=0.9, seed=1).rename(columns={"trade": "y"})
+    effects = [f"{effect}^sector" for effect in EFFECTS]
+    fit = hp.ppml(formula(["rta", "log_tariff"], effects), frame)
+    assert_scores_vanish(fit, frame, ["rta", "log_tariff"], effects)
+
+
 def test_a_squared_fitted_index():
     frame = hp.simulate_gravity(12, 4, seed=4).rename(columns={"trade": "y"})
     frame["square"] = hp.ppml(GRAVITY, frame).predict(kind="eta") ** 2
@@ -170,12 +181,15 @@ def test_a_large_offset(panel, effects, any_blocks):
     )
 
 
-def test_outliers_need_the_line_search():
+@pytest.mark.parametrize("plain_start", [False, True])
+def test_outliers_need_the_line_search(plain_start, monkeypatch):
+    if plain_start:
+        monkeypatch.setattr(irls.Irls, "_step_from_outcomes", lambda self: None)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": (np.arange(300) < 3) * 1.0, "a": np.arange(300) % 3})
     frame["y"] = rng.poisson(np.exp(9 * frame["x"])).astype(float)
     fit = hp.ppml("y ~ x | a", frame)
-    assert min(step.step_length for step in fit.convergence.history) < 1
+    assert (min(step.step_length for step in fit.convergence.history) < 1) == plain_start
     assert_same(fit, dense_poisson(frame, ["x"], ["a"]))
 
 

@@ -21,7 +21,7 @@ FIGURE_FILES = sorted(
 NOT_COMPARED = {"rank"}
 MARGINS = {"ame": "estimate", "ame_se": "std_error"}
 # Simulations that take a minute. tests/inference has a short run.
-SUITES = [name for name in suite_names() if name != "coverage"]
+SUITES = [name for name in suite_names() if not getattr(load_suite(name), "SLOW", False)]
 
 
 def lacking_data(reason):

@@ -260,6 +260,10 @@ def _solve(
     if preconditioner is None or refactor:
         use_graph = preconditioner is not None and preconditioner.uses_graph
         preconditioner = system.preconditioner(weights, moments.diagonal, use_graph)
+        if preconditioner.is_exact and reductions.all():  # a rough answer needs no pass to check it
+            values = preconditioner.apply(moments.sums)
+            explained = _explained(moments.sums, Solution(values, np.zeros_like(values), floors, 0))
+            return _Update(values, explained, np.full(floors.size, np.inf), 0, preconditioner)
     solution, preconditioner = system.solve(
         weights, moments.diagonal, moments.sums, floors * moments.mass, reductions, preconditioner
     )

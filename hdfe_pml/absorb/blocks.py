@@ -85,7 +85,7 @@ class Block:
 class Columns(NamedTuple):
     """A block's regressors. Those that are mostly zero are stored by row, in compressed form."""
 
-    dense: Floats  # (dense columns, rows)
+    by_row: Floats  # (rows, dense columns)
     dense_lanes: Integers  # the position of each among all columns
     centres: Floats  # subtracted from each dense column on use, so a large mean costs no digits
     row_starts: Integers  # empty if no column is sparse
@@ -97,7 +97,8 @@ class Columns(NamedTuple):
     def of(
         cls, dense: Floats, dense_lanes: Sequence[int] | Integers, rest: Any = None
     ) -> "Columns":
-        """`rest` is a CSR matrix as wide as all the columns, empty where they are dense."""
+        """`dense` has a row for each column. `rest` is CSR, as wide as all, and empty on those."""
+        dense = np.ascontiguousarray(dense.T)
         lanes = np.array(dense_lanes, np.int64)
         centres = np.zeros(len(lanes))
         if rest is None:
@@ -105,6 +106,11 @@ class Columns(NamedTuple):
             return cls(dense, lanes, centres, *nothing, len(lanes))
         compressed = rest.indptr.astype(np.int64), rest.indices.astype(np.int32), rest.data
         return cls(dense, lanes, centres, *compressed, rest.shape[1])
+
+    @property
+    def dense(self) -> Floats:
+        """The dense columns, each as a row."""
+        return self.by_row.T
 
     def sparse_part(self) -> Any:
         """The sparse columns as `of` takes them."""
@@ -118,7 +124,7 @@ class Columns(NamedTuple):
         if keep.all():
             return self
         kept, rest = np.flatnonzero(keep), self.sparse_part()
-        dense = self.dense.take(kept, axis=1)
+        dense = self.by_row.take(kept, axis=0).T
         subset = Columns.of(dense, self.dense_lanes, None if rest is None else rest[kept])
         return subset._replace(centres=self.centres)
 
@@ -129,7 +135,9 @@ class Columns(NamedTuple):
         dense, rest = chosen[self.dense_lanes], self.sparse_part()
         lanes = (np.cumsum(chosen) - 1)[self.dense_lanes[dense]]
         rest = None if rest is None else rest[:, np.flatnonzero(chosen)]
-        return Columns.of(self.dense[dense], lanes, rest)._replace(centres=self.centres[dense])
+        return Columns.of(self.by_row.compress(dense, axis=1).T, lanes, rest)._replace(
+            centres=self.centres[dense]
+        )
 
     def centred(self, centres: Floats) -> "Columns":
         """With these centres, one for every column. Sparse columns must have 0."""
@@ -137,10 +145,10 @@ class Columns(NamedTuple):
 
     def combined(self, combinations: Floats) -> "Columns":
         """The dense matrix `columns @ combinations`."""
-        product = combinations[self.dense_lanes].T @ (self.dense - self.centres[:, None])
+        product = (self.by_row - self.centres) @ combinations[self.dense_lanes]
         if len(self.row_starts):
-            product += (self.sparse_part() @ combinations).T
-        return Columns.of(product, range(len(product)))
+            product += self.sparse_part() @ combinations
+        return Columns.of(product.T, range(product.shape[1]))
 
 
 NO_COLUMNS = Columns.of(np.zeros((0, 0)), [])

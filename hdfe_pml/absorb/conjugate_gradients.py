@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_pml.arrays import Floats
+from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.runtime.compiling import kernel
-from hdfe_pml.runtime.lanes import WIDTH, add_to, load, store, zero
+from hdfe_pml.runtime.lanes import WIDTH, add_to, aligned_copy, load, store, zero
 
 Operator = Callable[[Floats], Floats]
 
@@ -15,6 +15,7 @@ Operator = Callable[[Floats], Floats]
 # part dominates sends the solution off along the null space, so a lane stops well before.
 DEEPEST_REDUCTION = 1e-21
 DIVERGENCE = 1e8
+_MOVING, _DONE, _DIVERGED = range(3)
 
 
 class Solution(NamedTuple):
@@ -38,62 +39,52 @@ def conjugate_gradients(
 
     Errors are in the system's own norm: the weighted sum of squared errors in the fitted values.
     """
-    values, residuals = np.zeros_like(right), right.copy()
-    directions = precondition(residuals)
-    errors = _dots(residuals, directions)
+    directions = precondition(right)
+    errors = _dots(right, directions)
     targets = np.maximum(floors, np.maximum(reductions, DEEPEST_REDUCTION) * errors)
-    packs = np.flatnonzero((errors > targets).any(axis=1))
-    if not len(packs):
-        return Solution(values, residuals, errors, 0)
-    values[packs], residuals[packs], errors[packs], passes = _iterate(
-        multiply,
-        precondition,
-        Solution(values[packs], residuals[packs], errors[packs], 0),
-        directions[packs],
-        targets[packs],
-        # Lanes that are done share the passes of the others, so they gain digits for free.
-        np.maximum(1e-2 * floors, DEEPEST_REDUCTION * errors)[packs],
-        max_passes,
-    )
+    needed = (errors > targets).any(axis=1)
+    if not needed.any():
+        return Solution(np.zeros_like(right), right, errors, 0)
+    # Lanes that are done share the passes of the others, so they gain digits for free.
+    limits = np.maximum(1e-2 * floors, DEEPEST_REDUCTION * errors)
+    if needed.all():
+        return _iterate(multiply, precondition, right, directions, targets, limits, max_passes)
+    values, residuals = np.zeros_like(right), right.copy()
+    chosen = right[needed], directions[needed], targets[needed], limits[needed]
+    solution = _iterate(multiply, precondition, *chosen, max_passes)
+    values[needed], residuals[needed], errors[needed], passes = solution
     return Solution(values, residuals, errors, passes)
 
 
 def _iterate(
     multiply: Operator,
     precondition: Operator,
-    start: Solution,
+    right: Floats,
     directions: Floats,
     targets: Floats,
     limits: Floats,
     max_passes: int,
 ) -> Solution:
-    values, residuals, energy, passes = start
-    lowest, moving = energy, energy > limits
-    failed = np.zeros_like(moving)
-    first_energy, first_residuals = energy, residuals.copy()
-    # The residual understates the error by up to the condition number, which a long run reveals.
-    caution = 1.0
-    while passes < max_passes and (moving & (energy * caution > targets)).any():
+    values, residuals, directions = np.zeros_like(right), right.copy(), aligned_copy(directions)
+    energy = _dots(right, directions)
+    lowest, curvature = energy.copy(), np.zeros_like(energy)
+    state = np.where(energy > limits, _MOVING, _DONE)
+    passes = 0
+    while passes < max_passes:
         products = multiply(directions)
-        curvature = _dots(directions, products)
-        moving &= curvature > 0
-        steps = np.divide(energy, curvature, out=np.zeros_like(energy), where=moving)
-        _advance(steps, directions, products, values, residuals)
-        preconditioned = precondition(residuals)
-        previous, energy = energy, _dots(residuals, preconditioned)
-        failed |= ~(energy <= DIVERGENCE * np.maximum(lowest, limits))
-        lowest = np.minimum(lowest, energy)
-        moving &= ~failed & (energy > limits)
-        ratios = np.divide(energy, previous, out=np.zeros_like(energy), where=moving)
-        _turn(ratios, preconditioned, directions)
+        _advance(state, energy, curvature, directions, products, values, residuals)
         passes += 1
-        caution = max(1.0, passes / 20) ** 2
-    if failed.any():
-        # Start those lanes again, and stop them short of where rounding took over.
-        start = Solution(np.zeros_like(values), first_residuals, first_energy, passes)
-        limits = np.where(failed, 100 * np.maximum(lowest, limits), limits)
-        directions = precondition(first_residuals)
-        return _iterate(multiply, precondition, start, directions, targets, limits, max_passes)
+        # The residual understates the error by up to the condition number, which a long run shows.
+        wanted = targets / max(1.0, passes / 20) ** 2
+        lanes = state, energy, curvature, lowest, limits, wanted
+        if _turn(*lanes, products, residuals, precondition(residuals), directions):
+            break
+    if (state == _DIVERGED).any():
+        # Start again, and stop those lanes short of where rounding took over.
+        limits = np.where(state == _DIVERGED, 100 * np.maximum(lowest, limits) + 1e-300, limits)
+        arguments = right, precondition(right), targets, limits, max(max_passes - passes, 1)
+        again = _iterate(multiply, precondition, *arguments)
+        return again._replace(passes=passes + again.passes)
     return Solution(values, residuals, np.abs(energy), passes)
 
 
@@ -115,20 +106,60 @@ def _lane_dots(left: Floats, right: Floats, dots: Floats) -> None:
 
 @kernel
 def _advance(
-    steps: Floats, directions: Floats, products: Floats, values: Floats, residuals: Floats
+    state: Integers,
+    energy: Floats,
+    curvature: Floats,
+    directions: Floats,
+    products: Floats,
+    values: Floats,
+    residuals: Floats,
 ) -> None:
+    """Step to the minimum along the directions. Leaves the step lengths in `energy`."""
+    _lane_dots(directions, products, curvature)
     levels = values.shape[1]
-    for pack in range(len(steps)):
-        step = load(steps, pack)
+    for pack in range(len(values)):
+        for lane in range(WIDTH):
+            if state[pack, lane] == _MOVING and not curvature[pack, lane] > 0:
+                state[pack, lane] = _DONE
+            moving = state[pack, lane] == _MOVING
+            curvature[pack, lane] = 1 / curvature[pack, lane] if moving else 0.0
+            energy[pack, lane] = energy[pack, lane] * curvature[pack, lane] if moving else 0.0
+        step = load(energy, pack)
         for row in range(pack * levels, (pack + 1) * levels):
             add_to(values, row, load(directions, row) * step)
             store(residuals, row, load(residuals, row) - load(products, row) * step)
 
 
 @kernel
-def _turn(ratios: Floats, preconditioned: Floats, directions: Floats) -> None:
-    levels = directions.shape[1]
-    for pack in range(len(ratios)):
-        ratio = load(ratios, pack)
+def _turn(
+    state: Integers,
+    energy: Floats,
+    inverse_curvature: Floats,
+    lowest: Floats,
+    limits: Floats,
+    wanted: Floats,
+    products: Floats,
+    residuals: Floats,
+    preconditioned: Floats,
+    directions: Floats,
+) -> bool:
+    """Choose the next directions, in a way that lets the preconditioner vary. True if done."""
+    levels, finished = directions.shape[1], True
+    _lane_dots(preconditioned, products, energy)
+    for pack in range(len(directions)):
+        ratio = load(energy, pack) * load(inverse_curvature, pack)
         for row in range(pack * levels, (pack + 1) * levels):
-            store(directions, row, load(preconditioned, row) + load(directions, row) * ratio)
+            store(directions, row, load(preconditioned, row) - load(directions, row) * ratio)
+    _lane_dots(residuals, preconditioned, energy)
+    for pack in range(len(directions)):
+        for lane in range(WIDTH):
+            at = pack, lane
+            if state[at] == _MOVING:
+                if not energy[at] <= DIVERGENCE * max(lowest[at], limits[at]):
+                    state[at] = _DIVERGED
+                elif energy[at] <= limits[at]:
+                    state[at] = _DONE
+                else:
+                    lowest[at] = min(lowest[at], energy[at])
+                    finished &= energy[at] <= wanted[at]
+    return finished

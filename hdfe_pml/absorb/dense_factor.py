@@ -20,12 +20,12 @@ from hdfe_pml.absorb.blocks import Effects
 from hdfe_pml.absorb.graphs import link_levels, merge_links
 from hdfe_pml.arrays import Floats, Integers, boundaries, reciprocal
 from hdfe_pml.runtime.compiling import kernel, subroutine
-from hdfe_pml.runtime.lanes import WIDTH, add_to, load, store, zero
-from hdfe_pml.runtime.passes import Runner, Shards, each
+from hdfe_pml.runtime.lanes import WIDTH, add_to, aligned, load, store, zero
+from hdfe_pml.runtime.passes import SERIAL, Runner, Shards, each, total
 
 RIDGE = 1e-8  # covers null directions other than the one each intercept term is known to add
 ENTRIES_PER_ROW, SPARE_ENTRIES = 12, 2**20
-FLOPS_PER_ROW, SPARE_FLOPS = 6000, 10**9
+FLOPS_PER_ROW, SPARE_FLOPS = 4000, 10**8
 
 
 def _external(module: str, name: str, pointers: int) -> types.ExternalFunction:
@@ -42,10 +42,12 @@ _UPPER_PLAIN = np.frombuffer(b"UN", np.uint8).copy()
 class DensePlan(NamedTuple):
     """Where each level sits. Levels outside every component are scaled by their diagonal."""
 
-    terms: Integers  # the terms covered, by position; the head term first if there is one
+    term_count: int  # the first so many terms are covered
     groups_are_heads: bool
-    components: Integers  # by level
     slots: Integers  # by level: its rank among its component's heads or tails
+    lines: Integers  # by level: where its row starts, in the tables or the squares
+    group_lines: Integers  # by group, if they are the heads: where its row starts in the tables
+    head_places: Integers  # by group or by level: its position among all heads, or -1
     members: Integers  # levels by component: heads (unless they are groups), then tails
     member_starts: Integers
     grounding: Integers  # by member: its term if that has a null direction to pin, else -1
@@ -112,15 +114,29 @@ def _try_plan(
     slots[members] = (
         np.arange(len(members)) - member_starts[owner] - level_heads[owner] * ~is_head[members]
     )
+    head_starts, table_starts, square_starts = map(boundaries, (heads, heads * tails, tails**2))
+    lines = np.where(is_head, table_starts[components], square_starts[components])
+    lines += slots * tails[components]
+    group_lines = np.zeros(0, np.int64)
+    head_places = np.where(is_head & (components >= 0), head_starts[components] + slots, -1)
+    if groups_are_heads:
+        owners, head_places = components[group_roots], np.empty(len(group_roots), np.int64)
+        head_places[np.argsort(owners, kind="stable")] = np.arange(len(owners))
+        group_lines = table_starts[owners] + (head_places - head_starts[owners]) * tails[owners]
     return DensePlan(
-        terms,
+        len(terms),
         groups_are_heads,
-        components,
         slots,
+        lines,
+        group_lines,
+        head_places,
         members,
         member_starts,
         np.where(term_of[members] < intercepts, term_of[members], -1),
-        *map(boundaries, (heads, tails, heads * tails, tails * tails)),
+        head_starts,
+        boundaries(tails),
+        table_starts,
+        square_starts,
     )
 
 
@@ -132,16 +148,20 @@ class DenseFactor:
     head_scales: Floats  # one over the root of each head's weight
     tables: Floats  # rows multiplied by those scales
     squares: Floats  # lower Cholesky factors, with the diagonal inverted
-    inverse_diagonal: Floats
+    inverse_diagonal: Floats | None  # for levels outside every component, if any has weight
     spans: Shards[tuple[int, int]]
+    widest: int
+    is_sound: bool  # no component fell back on its diagonal
 
     def __call__(self, residuals: Floats) -> Floats:
-        solutions = residuals * self.inverse_diagonal[:, None]
+        solutions = aligned(*residuals.shape)
+        if self.inverse_diagonal is not None:
+            np.multiply(residuals, self.inverse_diagonal[:, None], out=solutions)
         each(self._solve, self.spans, residuals, solutions)  # spans write to separate levels
         return solutions
 
     def _solve(self, span: tuple[int, int], residuals: Floats, solutions: Floats) -> None:
-        work = np.empty((len(self.plan.members), WIDTH))
+        work = aligned(self.widest, WIDTH)
         factors = self.head_scales, self.tables, self.squares
         _solve(self.plan, *span, *factors, residuals, work, solutions)
 
@@ -157,64 +177,85 @@ def factor_dense(
     """Factor every component at these weights."""
     heads = np.zeros(plan.head_starts[-1])
     tables, squares = np.zeros(plan.table_starts[-1]), np.zeros(plan.square_starts[-1])
-    next_slots = np.zeros(len(plan.head_starts), np.int64)
+    first_group = 0
     for part, positions, part_weights in zip(effects, levels, weights, strict=True):
-        components, slots = plan.components[positions], plan.slots[positions]
-        _fill(plan, part, components, slots, part_weights, next_slots, heads, tables, squares)
+        groups = slice(first_group, first_group + len(part.starts) - 1)
+        first_group = groups.stop
+        if plan.groups_are_heads:
+            heads[plan.head_places[groups]] = part.group_sums(part_weights)
+        _fill(plan, part, positions, groups, part_weights, tables, squares)
+    if not plan.groups_are_heads:
+        is_head = plan.head_places >= 0
+        heads[plan.head_places[is_head]] = diagonal[is_head]
     scales = np.sqrt(reciprocal(heads))
     count = len(plan.head_starts) - 1
-    pieces = min(count, 8) if len(tables) > 2**17 else 1
+    pieces = min(count, 8) if len(tables) > 2**17 and runner != SERIAL else 1
     cuts = np.linspace(0, count, pieces + 1).astype(int).tolist()
     spans: Shards[tuple[int, int]] = Shards(list(pairwise(cuts)), runner)
 
-    def factor(span: tuple[int, int]) -> None:
+    def factor(span: tuple[int, int]) -> int:
         scratch = np.zeros(3, np.int32), np.array([-1.0, 1.0])
-        _factor(plan, *span, scales, diagonal, tables, squares, _UPPER_PLAIN, *scratch)
+        return _factor(plan, *span, scales, diagonal, tables, squares, _UPPER_PLAIN, *scratch)
 
-    each(factor, spans)
+    failures = total(factor, spans)
     if plan.groups_are_heads:
         scales, tables = np.zeros(0), np.zeros(0)
-    return DenseFactor(plan, scales, tables, squares, reciprocal(diagonal), spans)
+    outside = reciprocal(diagonal)
+    outside[plan.members] = 0
+    widest = int(np.diff(plan.member_starts).max())
+    return DenseFactor(
+        plan,
+        scales,
+        tables,
+        squares,
+        outside if outside.any() else None,
+        spans,
+        widest,
+        not failures,
+    )
 
 
-@kernel
 def _fill(
     plan: DensePlan,
     effects: Effects,
-    components: Integers,
-    slots: Integers,
+    levels: Integers,
+    groups: slice,
     weights: Floats,
-    next_slots: Integers,
-    heads: Floats,
     tables: Floats,
     squares: Floats,
 ) -> None:
-    """Add a block's weights to the heads, the tables and the squares below their diagonal."""
+    """Add a block's weights to the tables, and to the squares below their diagonal."""
     codes, intercepts = effects.codes, len(effects.codes) - len(effects.slopes)
-    first_tail = 0 if plan.groups_are_heads else 1
-    for group in range(len(effects.starts) - 1):
-        head = 0
-        if plan.groups_are_heads:
-            owner = components[codes[0, effects.starts[group]]]
-            head = next_slots[owner]
-            next_slots[owner] += 1
-        for row in range(effects.starts[group], effects.starts[group + 1]):
-            owner = components[codes[0, row]]
-            if not plan.groups_are_heads:
-                head = slots[codes[0, row]]
-            width = plan.tail_starts[owner + 1] - plan.tail_starts[owner]
-            heads[plan.head_starts[owner] + head] += weights[row]
-            for term in range(first_tail, len(plan.terms)):
-                tail, value = slots[codes[term, row]], weights[row]
-                if term >= intercepts:
-                    value *= effects.slopes[term - intercepts, row]
-                tables[plan.table_starts[owner] + head * width + tail] += value
-                for earlier in range(first_tail, term):
-                    cell = plan.square_starts[owner] + tail * width + slots[codes[earlier, row]]
-                    if earlier >= intercepts:
-                        squares[cell] += value * effects.slopes[earlier - intercepts, row]
-                    else:
-                        squares[cell] += value
+    columns, lines = plan.slots[levels], plan.lines[levels]
+    heads = codes[0], lines
+    if plan.groups_are_heads:
+        head_lines = plan.group_lines[groups]
+        heads = effects.spread(np.arange(len(head_lines), dtype=np.uint32)), head_lines
+
+    def times(values: Floats, term: int) -> Floats:
+        return values if term < intercepts else values * effects.slopes[term - intercepts]
+
+    tails = range(0 if plan.groups_are_heads else 1, plan.term_count)
+    for term in tails:
+        values = times(weights, term)
+        _add_to_cells(*heads, codes[term], columns, values, tables)
+        for earlier in range(tails.start, term):
+            _add_to_cells(
+                codes[term], lines, codes[earlier], columns, times(values, earlier), squares
+            )
+
+
+@kernel
+def _add_to_cells(
+    first: Integers,
+    lines: Integers,
+    second: Integers,
+    columns: Integers,
+    values: Floats,
+    cells: Floats,
+) -> None:
+    for row in range(len(values)):
+        cells[np.uint64(lines[first[row]] + columns[second[row]])] += values[row]
 
 
 @kernel
@@ -229,7 +270,8 @@ def _factor(
     letters: Integers,
     sizes: Integers,
     signs: Floats,
-) -> None:
+) -> int:
+    failures = 0
     for owner in range(first, last):
         width = plan.tail_starts[owner + 1] - plan.tail_starts[owner]
         head_scales = scales[plan.head_starts[owner] : plan.head_starts[owner + 1]]
@@ -256,6 +298,7 @@ def _factor(
         a, c = table.ctypes.data, square.ctypes.data
         _dsyrk(upper, upper + 1, n, n + 4, sign, a, n, sign + 8, c, n)
         _dpotrf(upper, n, c, n, n + 8)
+        failures += sizes[2] != 0
         for tail in range(width):
             if sizes[2] != 0:  # rounding defeated the ridge: fall back on the diagonal
                 for other in range(tail):
@@ -263,6 +306,7 @@ def _factor(
                 square[tail * (width + 1)] = np.sqrt(diagonal[tails[tail]])
             pivot = square[tail * (width + 1)]
             square[tail * (width + 1)] = 1 / pivot if diagonal[tails[tail]] > 0 else 0.0
+    return failures
 
 
 @subroutine
@@ -287,6 +331,21 @@ def _reduce_row(factors: Floats, target: int, scale: float, work: Floats) -> Non
     for row in range(4 * whole, len(factors)):
         first = first + load(work, row) * factors[row]
     store(work, target, (load(work, target) - ((first + second) + (third + fourth))) * scale)
+
+
+@subroutine
+def _subtract_heads(table: Floats, width: int, heads: int, work: Floats) -> None:
+    """tails -= table' heads. Taking four heads at a time saves most of the loads and stores."""
+    for head in range(0, heads - 3, 4):
+        a, b = load(work, width + head), load(work, width + head + 1)
+        c, d = load(work, width + head + 2), load(work, width + head + 3)
+        p, q = table[head * width :], table[(head + 1) * width :]
+        r, s = table[(head + 2) * width :], table[(head + 3) * width :]
+        for tail in range(width):
+            rest = load(work, tail) - a * p[tail] - b * q[tail]
+            store(work, tail, rest - c * r[tail] - d * s[tail])
+    for head in range(heads - heads % 4, heads):
+        _subtract_multiples(table[head * width : (head + 1) * width], width + head, work)
 
 
 @kernel
@@ -314,7 +373,7 @@ def _solve(
                 store(work, tail, load(right, members[heads + tail]))
             for head in range(heads):
                 store(work, width + head, load(right, members[head]) * head_scales[head])
-                _subtract_multiples(table[head * width : (head + 1) * width], width + head, work)
+            _subtract_heads(table, width, heads, work)
             for tail in range(width):
                 line = square[tail * width : tail * (width + 1)]
                 _reduce_row(line, tail, square[tail * (width + 1)], work)

@@ -13,9 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hdfe_pml.absorb.blocks import Effects
+from hdfe_pml.absorb.conjugate_gradients import conjugate_gradients
 from hdfe_pml.arrays import Floats, Integers, Mask, reciprocal
 from hdfe_pml.runtime.compiling import kernel, subroutine
-from hdfe_pml.runtime.lanes import add_to, load, store
+from hdfe_pml.runtime.lanes import WIDTH, add_to, aligned, aligned_copy, load, store, zero
+
+LARGEST_CLIQUE = 5  # groups with more levels are sampled too; this keeps to two edges a row
+INNER_PASSES, INNER_REDUCTION = 6, 1e-4
 
 
 class Edges(NamedTuple):
@@ -44,7 +48,7 @@ class _Star(NamedTuple):
 
 def sample_edges(effects: Effects, levels: Integers, weights: Floats, term: int) -> Edges:
     """The edges that eliminating a block's groups leaves among one term's levels."""
-    ends, strengths = np.empty(2 * len(weights), np.int32), np.empty(len(weights))
+    ends, strengths = np.empty(4 * len(weights), np.int32), np.empty(2 * len(weights))
     star = _Star.of(effects.level_count)
     count = _eliminate_groups(effects.starts, effects.codes[term], weights, star, ends, strengths)
     return Edges(levels[ends[: 2 * count]].astype(np.int32), strengths[:count].copy())
@@ -59,9 +63,22 @@ class LaplacianFactor:
     neighbours: Integers
     shares: Floats
     inverse_pivots: Floats
+    graph: Edges
+    outside: Floats  # the diagonal, on the other levels
 
     def __call__(self, residuals: Floats) -> Floats:
-        solutions = residuals.copy()
+        """Iterating on the graph is far cheaper than on the rows, so it is solved quite closely."""
+        lanes = np.ones((len(residuals), WIDTH))
+        arguments = residuals, 0 * lanes, INNER_REDUCTION * lanes, INNER_PASSES
+        return conjugate_gradients(self._multiply, self._substitute, *arguments).values
+
+    def _multiply(self, vectors: Floats) -> Floats:
+        products = aligned(*vectors.shape)
+        _multiply(self.graph, self.outside, vectors, products)
+        return products
+
+    def _substitute(self, residuals: Floats) -> Floats:
+        solutions = aligned_copy(residuals)
         arrays = self.order, self.starts, self.neighbours, self.shares, self.inverse_pivots
         _solve(*arrays, solutions)
         return solutions
@@ -71,8 +88,9 @@ def factor_laplacian(edges: Sequence[Edges], in_graph: Mask, diagonal: Floats) -
     """The last node of each connected component is tied to zero, which removes the null space."""
     size = len(diagonal)
     capacity = 4 * sum(len(part.weights) for part in edges) + size
+    whole = Edges(*(np.concatenate(arrays) for arrays in zip(*edges, strict=True)))
     while True:
-        graph = Edges(*(np.concatenate(arrays) for arrays in zip(*edges, strict=True)))
+        graph = Edges(whole.ends.copy(), whole.weights.copy())  # factoring uses it up
         order = np.concatenate([np.flatnonzero(~in_graph), np.flatnonzero(in_graph)])
         starts, inverse_pivots = np.zeros(size + 1, np.int64), reciprocal(diagonal)
         neighbours, shares = np.empty(capacity, np.uint32), np.empty(capacity)
@@ -81,7 +99,9 @@ def factor_laplacian(edges: Sequence[Edges], in_graph: Mask, diagonal: Floats) -
         if _factor(graph, int((~in_graph).sum()), *lists, _Star.of(size), *factor):
             used = slice(starts[-1])
             entries = neighbours[used].copy(), shares[used].copy()
-            return LaplacianFactor(order, starts, *entries, inverse_pivots)
+            return LaplacianFactor(
+                order, starts, *entries, inverse_pivots, whole, diagonal * ~in_graph
+            )
         capacity *= 2
 
 
@@ -146,9 +166,14 @@ def _eliminate_groups(
                 star.weights[star.positions[node] - 1] += weights[row]
         _sort_star(star, degree)
         for place in range(degree - 1):
-            ends[2 * count] = star.nodes[place]
-            ends[2 * count + 1], strengths[count] = _draw_partner(star, place, degree)
-            count += 1
+            if degree > LARGEST_CLIQUE:
+                ends[2 * count] = star.nodes[place]
+                ends[2 * count + 1], strengths[count] = _draw_partner(star, place, degree)
+                count += 1
+            for other in range(place + 1, degree if degree <= LARGEST_CLIQUE else 0):
+                ends[2 * count], ends[2 * count + 1] = star.nodes[place], star.nodes[other]
+                strengths[count] = star.weights[place] * (star.weights[other] / star.tail_sums[0])
+                count += 1
     return count
 
 
@@ -245,3 +270,16 @@ def _solve(
             for entry in range(np.uint64(starts[step]), np.uint64(starts[step + 1])):
                 value = value + load(values, neighbours[entry]) * shares[entry]
             store(values, node, value)
+
+
+@kernel
+def _multiply(graph: Edges, outside: Floats, vectors: Floats, products: Floats) -> None:
+    for pack in range(len(vectors)):
+        vector, product = vectors[pack], products[pack]
+        for node in range(len(outside)):
+            store(product, node, load(vector, node) * outside[node])
+        for edge in range(len(graph.weights)):
+            one, two = graph.ends[2 * edge], graph.ends[2 * edge + 1]
+            flow = (load(vector, one) - load(vector, two)) * graph.weights[edge]
+            add_to(product, one, flow)
+            add_to(product, two, zero() - flow)

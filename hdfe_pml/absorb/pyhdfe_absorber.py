@@ -50,7 +50,7 @@ class PyhdfeAbsorber(Absorber):
                 'Use Solver(method="auto").'
             ) from error
         fitted = np.split(before - after, np.cumsum([len(part) for part in parts])[:-1])
-        columns = [Columns.of(np.ascontiguousarray(f.T), range(len(scales))) for f in fitted]
+        columns = [Columns.of(f.T, range(len(scales))) for f in fitted]
         ones = [np.ones(len(part)) for part in parts]
         regression = Regression(self.blocks.alongside(columns), self.blocks.alongside(ones))
         floors = 1e-22 * ((before - after) ** 2).sum(axis=0)

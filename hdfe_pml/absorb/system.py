@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_pml.absorb.blocks import Block, Effects
+from hdfe_pml.absorb.blocks import NO_VALUES, Block, Effects
 from hdfe_pml.absorb.conjugate_gradients import Operator, Solution, conjugate_gradients
 from hdfe_pml.absorb.dense_factor import DensePlan, factor_dense, plan_dense
 from hdfe_pml.absorb.kernels import add_packs_by_code, apply_system
@@ -15,6 +15,7 @@ from hdfe_pml.absorb.laplacian_factor import factor_laplacian, sample_edges
 from hdfe_pml.absorb.layout import Layout
 from hdfe_pml.absorb.sparse_factor import factor_sparse, has_cholmod
 from hdfe_pml.arrays import Floats, Integers, boundaries, reciprocal
+from hdfe_pml.runtime.lanes import WIDTH, aligned
 from hdfe_pml.runtime.passes import SERIAL, Shards, fetch, stream
 
 PATIENCE = 40  # passes of diagonal scaling before the graph factor replaces it
@@ -29,6 +30,7 @@ class Preconditioner(NamedTuple):
     apply: Operator
     name: str
     uses_graph: bool = False
+    is_exact: bool = False  # at the weights it was made for, up to its ridge
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class LevelSystem:
 
     def multiply(self, weights: Shards[Floats], vectors: Floats) -> Floats:
         """One pass over the rows."""
-        if len(self.levels) == 1 and self.effects.runner is SERIAL:
+        if len(self.levels) == 1 and self.effects.runner == SERIAL:
             return apply_system(self.effects.parts[0], weights.parts[0], vectors)
         levels = self.effects.alongside(self.levels)
         return self.add_up(stream(_apply_locally, self.effects, levels, weights, vectors))
@@ -82,8 +84,8 @@ class LevelSystem:
         sums = None
         for positions, part in zip(self.levels, parts, strict=True):
             if sums is None:
-                sums = np.zeros((len(part), len(self.term_of), part.shape[2]))
-            add_packs_by_code(positions.astype(np.uint32), part, np.ones(len(positions)), sums)
+                sums = aligned(len(part), len(self.term_of), WIDTH)
+            add_packs_by_code(positions, part, NO_VALUES, sums)
         assert sums is not None
         return sums
 
@@ -101,7 +103,9 @@ class LevelSystem:
         if self.plan is not None:
             parts = fetch(self.effects), self.levels, fetch(weights)
             dense = factor_dense(self.plan, *parts, diagonal, self.effects.runner)
-            return Preconditioner(dense, "dense blocks")
+            covers_all = self.plan.term_count > self.term_of.max()
+            exact = covers_all and self.plan.groups_are_heads and dense.is_sound
+            return Preconditioner(dense, "dense blocks", is_exact=bool(exact))
         if use_graph or self.thin:
             return Preconditioner(
                 self._graph_factor(weights, diagonal), "approximate Cholesky", True
@@ -143,7 +147,8 @@ class LevelSystem:
 
 
 def _apply_locally(effects: Effects, levels: Integers, weights: Floats, vectors: Floats) -> Floats:
-    return apply_system(effects, weights, vectors.take(levels, axis=1))
+    local = aligned(len(vectors), len(levels), WIDTH)
+    return apply_system(effects, weights, vectors.take(levels, axis=1, out=local, mode="clip"))
 
 
 def _edges_per_row(parts: Sequence[Effects], terms: Sequence[int]) -> float:

@@ -53,17 +53,6 @@ class Matrix(NamedTuple):
         starts = boundaries(np.array([len(part.rows) for part in parts]))
         return cls(dense, sparse.csc_array((values, rows, starts), (length, len(parts))).tocsr())
 
-    def take(self, rows: Integers) -> tuple[Floats, list[int], Any]:
-        """Some rows: the dense columns as rows of one array, their positions, and the rest."""
-        rows = rows.astype(np.intp)
-        dense = np.empty((len(self.dense), len(rows)))
-        for target, column in zip(dense, self.dense.values(), strict=True):
-            if column.dtype == np.float64:
-                column.take(rows, out=target, mode="clip")  # the default mode buffers its output
-            else:
-                target[:] = column.take(rows)
-        return dense, list(self.dense), None if self.rest is None else self.rest[rows]
-
     def times(self, coefficients: Floats, length: int) -> Floats:
         """The matrix times a vector or a matrix."""
         product = np.zeros((length, *coefficients.shape[1:]))

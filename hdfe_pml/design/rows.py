@@ -10,7 +10,7 @@ from hdfe_pml.arrays import Floats, Mask
 from hdfe_pml.design.codes import Coder
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import formula_frame
-from hdfe_pml.design.tables import as_floats, holds_numbers, missing_in
+from hdfe_pml.design.tables import as_floats, holds_numbers, is_finite, missing_in
 from hdfe_pml.errors import DataError, plural
 
 
@@ -47,7 +47,9 @@ def read_rows(
 ) -> tuple[Rows, dict[Fault, int]]:
     """The rows' values, and how many of them show each fault."""
     ids = set(model.ids)
-    gaps = {n: coder.missing(n) if n in ids else missing_in(frame[n]) for n in model.columns}
+    sound = {name for name in model.columns if name not in ids and is_finite(frame[name])}
+    suspect = [name for name in model.columns if name not in sound]
+    gaps = {n: coder.missing(n) if n in ids else missing_in(frame[n]) for n in suspect}
     if model.subset is not None:
         gaps[model.subset] = ~frame[model.subset].to_numpy(bool)
     missing = union(gaps.values())
@@ -60,7 +62,8 @@ def read_rows(
 
     def numbers(name: str, role: str) -> Floats:
         values = as_floats(frame[name], role)
-        check(np.isinf(values), f"The {role} {name!r}", "infinite")
+        if name not in sound:
+            check(np.isinf(values), f"The {role} {name!r}", "infinite")
         return values
 
     weights = None
@@ -92,7 +95,7 @@ def read_rows(
     for slope in (name for effect in model.effects for name in effect.slopes):
         numbers(slope, "slope variable")
     for name in model.regressors.variables:
-        if name not in ids and frame[name].dtype.kind in "fO" and holds_numbers(frame[name]):
+        if name not in ids | sound and holds_numbers(frame[name]):
             numbers(name, "regressor")
     counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap is not None}
     return Rows(y, weights, offset, missing, usable, counts), faults

@@ -133,13 +133,18 @@ def as_floats(column: pd.Series, role: str) -> Floats:
     return column.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
+def is_finite(column: pd.Series) -> bool:
+    """A quick test that passes most columns of numbers with nothing missing or infinite."""
+    dtype = column.dtype
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
+        return False
+    with np.errstate(all="ignore"):
+        return dtype.kind != "f" or bool(np.isfinite(column.to_numpy().sum()))
+
+
 def missing_in(column: pd.Series) -> Mask | None:
     """Where the column is missing, or None if nowhere."""
     dtype = column.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
-        with np.errstate(all="ignore"):
-            if dtype.kind != "f" or not np.isnan(column.to_numpy().sum()):
-                return None
     if not isinstance(dtype, np.dtype) and dtype.kind == "f":  # these can hold both NA and NaN
         missing = np.isnan(column.to_numpy(dtype=np.float64, na_value=np.nan))
     else:

@@ -70,11 +70,16 @@ class Span:
 
     def add(self, pieces: Sequence[Echelon]) -> None:
         """Take in bases of remainders, on disjoint sets of rows."""
-        if pieces:
-            rows = np.concatenate([piece.rows for piece in pieces])
-            stacked = sparse.block_diag([sparse.coo_array(piece.basis) for piece in pieces], "coo")
-            shape = self.row_count, stacked.shape[1]
-            basis = sparse.csr_array((stacked.data, (rows[stacked.row], stacked.col)), shape)
+        rows, columns, values, width = [], [], [], 0
+        for piece in pieces:
+            at = np.nonzero(piece.basis)
+            rows.append(piece.rows[at[0]])
+            columns.append(width + at[1])
+            values.append(piece.basis[at])
+            width += len(piece.pivots)
+        if width:
+            entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+            basis = sparse.csr_array(entries, (self.row_count, width))
             self._layers.append((basis, np.concatenate([piece.pivots for piece in pieces])))
 
     def start_with(self, exact: Any) -> None:
@@ -93,13 +98,14 @@ class Span:
             signs = singles[pivots, np.arange(len(pivots))]
             self._layers.append((singles @ sparse.diags_array(1 / signs), pivots))
         pieces = []
-        for members in split_by(np.flatnonzero(~alone), clusters):
-            part = columns[:, members].tocoo()
-            rows, places = np.unique(part.row, return_inverse=True)
+        entries = columns.tocoo()
+        for part in split_by(np.flatnonzero(~alone[entries.col]), clusters[entries.col]):
+            rows, down = np.unique(entries.row[part], return_inverse=True)
+            members, across = np.unique(entries.col[part], return_inverse=True)
             if len(rows) * len(members) ** 2 > MAX_FLOPS:
                 raise Undecided
             dense = np.zeros((len(rows), len(members)))
-            dense[places, part.col] = part.data
+            dense[down, across] = entries.data[part]
             pieces.append(echelon(rows, dense))
         self.add(pieces)
 

@@ -36,6 +36,7 @@ from hdfe_pml.runtime.progress import report
 
 SCREEN_ERROR = 1e-8  # per row, beside draws of order one
 SCREEN_THRESHOLD = 1e-6
+REFINED_ERROR = 1e-7  # over all rows together
 DRAW_ERROR = 1e-12
 SPARE_DRAWS = 3  # beyond the rank found, to be sure that the span is complete
 MAX_DRAWS, MAX_DRAWN_VALUES, DRAWS_AT_ONCE = 1024, 10**8, 32
@@ -73,7 +74,18 @@ def screen(
     start = _random_start(absorber, width, int(draw), width + 1, seed=0)
     rank = find_rank(absorber, regression, sizes, start, np.full(spare, mass * SCREEN_ERROR**2))
     if draw:
-        left = each(_surviving_draw, absorber.blocks, regression.weights, rank.coefficients, width)
+        levels = each(_lane, rank.coefficients, width)
+        left = each(_surviving_draw, absorber.blocks, regression.weights, levels)
+        blurred = np.array(list(stream(_is_blurred, left)))
+        if blurred.any():  # the solve's own error shows on some rows: go on from where it ended
+            active = absorber.blocks.alongside(
+                (blurred | (not absorber.level_map.independent)).tolist()
+            )
+            start = each(_in_lanes, each(np.multiply, levels, active), 0, 1)
+            alone = Regression(NO_COLUMNS, regression.weights)
+            refined = absorber.project(alone, start, 0.0, REFINED_ERROR**2, False).coefficients
+            levels = each(np.where, active, each(_lane, refined, 0), levels)
+            left = each(_surviving_draw, absorber.blocks, regression.weights, levels)
         if total(len, left.field("rows")):
             return Screen(regression, mass, rank, left)
     return Screen(regression, mass, rank, None)
@@ -231,9 +243,16 @@ def _surviving_draws(block: Block, weights: Floats, draws: Floats) -> _Values:
     return _scaled(_Values(zeros, _drawn_values(block, weights, draws, zeros)), 1.0, NOISE / 100)
 
 
-def _surviving_draw(block: Block, weights: Floats, coefficients: Floats, lane: int) -> _Values:
-    levels = np.ascontiguousarray(coefficients[lane // WIDTH, :, lane % WIDTH])
-    values = within_index(block.effects, NO_COLUMNS, NO_VALUES, levels, weights)
+def _lane(coefficients: Floats, lane: int) -> Floats:
+    return coefficients[lane // WIDTH, :, lane % WIDTH, None].copy()
+
+
+def _is_blurred(draw: _Values) -> bool:
+    return bool((np.abs(draw.values) < 100 * SCREEN_THRESHOLD).any())
+
+
+def _surviving_draw(block: Block, weights: Floats, levels: Floats) -> _Values:
+    values = within_index(block.effects, NO_COLUMNS, NO_VALUES, levels.ravel(), weights)
     rows = np.flatnonzero(np.abs(values) > SCREEN_THRESHOLD)
     return _Values(rows, values[rows, None])
 

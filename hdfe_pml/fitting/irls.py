@@ -94,17 +94,24 @@ class Irls:
         """Iterate to the solution, or raise `ConvergenceError`."""
         self.point = self._start(has_intercept) if start is None else self._resume(start)
         tolerance, drift, previous_change = self.solver.tolerance, np.inf, np.inf
-        score = np.inf if start is None else 0.0
+        score, in_trouble = (np.inf if start is None else 0.0), False
+        if start is None:
+            self._rescale_levels()
+            self._step_from_outcomes()
         for number in range(1, self.solver.max_iterations + 1):
             if score > SWEEP_ABOVE:
                 self._rescale_levels()
-            score, projection, accurate = self._project(drift)
+            states, score_before = self.point.states, score
+            if in_trouble:
+                states = each(_stiffened, states, min(score, 0.3))
+            score, projection, accurate = self._project(states, np.inf if in_trouble else drift)
+            del states
             drift = score + (drift if drift <= REFACTOR_ABOVE else 0)
             slopes = self._newton_slopes(projection.gram)
             steps = each(_newton_levels, projection.coefficients, slopes)
             self.coefficients = steps.field("projection")
             change = np.inf
-            if score <= tolerance and accurate:
+            if score <= tolerance and accurate and not in_trouble:
                 arguments = (
                     self.columns,
                     slopes,
@@ -124,6 +131,9 @@ class Irls:
                 history = tuple(self.history)
                 return Optimum(self.columns, self.basis, self.point, self.shift, final, history)
             previous_change = change
+            in_trouble = score > 1e-3 and (
+                length < 1 or (number > 3 and score > 0.8 * score_before)
+            )
             if self.watch and loss_before - self.point.loss <= 1e-9 * self.point.loss_scale:
                 self.watch(self._eta())
         raise self._failure(
@@ -161,6 +171,25 @@ class Irls:
         intercepts = states.field("intercepts")
         return each(_eta, self.blocks, self.columns, slopes, levels, self.shift, intercepts)
 
+    def _step_from_outcomes(self) -> None:
+        """A first step as if the means were close to the outcomes, which saves two or so more."""
+        rows, zeros, mass, on_zeros = total(_zero_shares, self.blocks, self.point.states)
+        # Zero rows keep the rest of their weight, and need more of it the more they matter.
+        kept = np.clip(max((zeros / rows) ** 4, 3 * on_zeros / mass), 0.01, 0.5)
+        blended = each(_blended, self.point.states, 1 - kept)
+        projection = self._project(blended, np.inf, rough=True)[1]
+        del blended
+        slopes = self._newton_slopes(projection.gram)
+        steps = each(_newton_levels, projection.coefficients, slopes)
+        self.coefficients = steps.field("projection")
+        from_slopes, from_levels, loss = self.point.slopes, self.point.levels, self.point.loss
+        del self.point
+        self.point = self._evaluate(
+            from_slopes + slopes, each(_moved, from_levels, steps.field("levels"), 1.0)
+        )
+        if not self.point.loss < loss:
+            self.point = self._evaluate(from_slopes, from_levels)
+
     def _rescale_levels(self) -> None:
         """Match each level's total in turn, as iterative proportional fitting does."""
         level_map = self.absorber.level_map
@@ -168,9 +197,11 @@ class Irls:
             sums = level_map.share(each(_term_sums, self.absorber.effects, self.point.states, term))
             self._line_search(np.zeros(self.width), each(_log_ratios, sums))
 
-    def _project(self, drift: float) -> tuple[float, Projection, bool]:
+    def _project(
+        self, states: Shards[State], drift: float, rough: bool = False
+    ) -> tuple[float, Projection, bool]:
         """The score residual, the projection, and whether that is good enough for a variance."""
-        width, states = self.width, self.point.states
+        width = self.width
         refactor = drift > REFACTOR_ABOVE
         for _ in range(6):
             regression = Regression(self.columns, states.field("weights"), states.field("response"))
@@ -181,7 +212,9 @@ class Irls:
             of_slopes = moments.gram[width, :width] * np.sqrt(reciprocal(squares) / moments.mass)
             of_levels = self.absorber.largest_level_mean(moments, width)
             score = max(of_levels, float(np.abs(of_slopes).max(initial=0)))
-            floors, reductions = self._accuracy(score, squares, moments.mass, len(moments.gram))
+            floors, reductions = self._accuracy(
+                1.0 if rough else score, squares, moments.mass, len(moments.gram)
+            )
             projection = self.absorber.improve(moments, floors, reductions, refactor)
             gram, refactor = projection.gram[:width, :width], False
             if (np.diag(gram) < 1e-6 * squares).any():  # too few digits are left: measure again
@@ -306,6 +339,27 @@ def _term_sums(effects: Effects, state: State, term: int) -> Floats:
 
 def _log_ratios(sums: Floats) -> Floats:
     return np.log1p(np.maximum(sums[0] * reciprocal(sums[1]), 1e-12 - 1))
+
+
+def _zero_shares(block: Block, state: State) -> tuple[int, int, float, float]:
+    zeros = block.y == 0
+    return len(block), int(zeros.sum()), state.weights.sum(), float(state.weights @ zeros)
+
+
+def _blended(state: State, share: float) -> State:
+    """The regression that IRLS would run from means this share of the way to the outcomes."""
+    ratios = 1 + share * state.response
+    # Single precision is plenty for a start, and its logarithm is several times faster.
+    response = (1 + state.response) / ratios + (
+        np.log(np.minimum(ratios, 1e30), dtype=np.float32) - 1
+    )
+    return state._replace(weights=state.weights * ratios, response=response)
+
+
+def _stiffened(state: State, share: float) -> State:
+    """The same scores, with more curvature where a mean is far below its outcome and has none."""
+    ratios = 1 + share * np.maximum(state.response, 0)
+    return state._replace(weights=state.weights * ratios, response=state.response / ratios)
 
 
 def _moved(levels: Floats, direction: Floats, length: float) -> Floats:

@@ -12,7 +12,6 @@ import numpy as np
 
 from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.absorb.kernels import add_packs_by_code, residual_chunks, weighted_gram
-from hdfe_pml.absorb.layout import renumber
 from hdfe_pml.absorb.spread import spread
 from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.estimation import Estimation
@@ -20,7 +19,7 @@ from hdfe_pml.existence.sample import unit_weights
 from hdfe_pml.fitting.family import State
 from hdfe_pml.inference.variance import Ids, sums_by_code
 from hdfe_pml.results.degrees import absorbed_table
-from hdfe_pml.runtime.lanes import WIDTH, unpacked
+from hdfe_pml.runtime.lanes import WIDTH, pack_count, unpacked
 from hdfe_pml.runtime.passes import Shards, each, fetch, total
 
 
@@ -110,9 +109,10 @@ class EstimationScores(_OnSample):
 
     def clustered(self, ids: Ids) -> tuple[Floats, int]:
         """The same for the scores' sums by cluster, and the number of clusters."""
-        dataset = self.estimation.dataset
-        codes, size = dataset.codes(self.estimation.blocks, ids)
-        gram, count = dataset.cluster_gram((_cluster_sums, *self._arguments, codes, size), size)
+        dataset, packs = self.estimation.dataset, pack_count(self._width + 1)
+        gram, count = dataset.cluster_gram(
+            self.estimation.blocks, ids, packs, _add_scores, *self._arguments
+        )
         return gram[: self._size, : self._size], count
 
     def model_based(self, convention: str) -> Floats:
@@ -235,14 +235,12 @@ def _outer(
     return gram
 
 
-def _cluster_sums(
-    block: Block, columns: Columns, state: State, projection: Floats, codes: Integers, size: int
-) -> tuple[Integers, Floats]:
-    local, present = renumber(codes, size)
-    sums = np.zeros((len(projection), len(present), WIDTH))
+def _add_scores(
+    codes: Integers, sums: Floats, block: Block, columns: Columns, state: State, projection: Floats
+) -> None:
+    codes = codes.astype(np.int64, copy=False)
     for rows, work, scores in _score_chunks(block, columns, state, projection):
-        add_packs_by_code(local[rows], work, scores, sums)
-    return present, sums
+        add_packs_by_code(codes[rows], work, scores, sums)
 
 
 def _partialled(block: Block, columns: Columns, state: State, projection: Floats) -> Floats:

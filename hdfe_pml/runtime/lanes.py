@@ -8,6 +8,7 @@ A matrix with K columns is stored "packed", with shape (K / 4, rows, 4). `load` 
 one pack, and do not check bounds.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -25,6 +26,21 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 def pack_count(columns: int) -> int:
     """How many packs hold this many columns."""
     return -(-columns // WIDTH)
+
+
+def aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line. Otherwise half of a pack's rows may straddle two."""
+    size = math.prod(shape)
+    spare = np.zeros(size + 7)
+    first = -spare.ctypes.data % 64 // 8
+    return spare[first : first + size].reshape(shape)
+
+
+def aligned_copy(values: Floats) -> Floats:
+    """A copy that starts on a cache line."""
+    copy = aligned(*values.shape)
+    copy[...] = values
+    return copy
 
 
 def packed(matrix: Floats) -> Floats:
@@ -112,6 +128,19 @@ def add_to(typing: Any, pack: Any, row: Any, value: Any) -> Any:
 def zero(typing: Any) -> Any:
     """Zero in every lane."""
     return _lanes(), lambda *_: _VECTOR([0.0] * WIDTH)
+
+
+@intrinsic
+def lane_sum(typing: Any, value: Any) -> Any:
+    """The sum of the four lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b, c, d = (
+            builder.extract_element(arguments[0], ir.IntType(32)(i)) for i in range(WIDTH)
+        )
+        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+
+    return types.float64(_lanes), generate
 
 
 def _define(operation: Any, instruction: str) -> None:

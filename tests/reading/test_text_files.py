@@ -232,7 +232,7 @@ def test_duplicate_name_matters_only_when_used(saved):
         ("x,y\n1,2\nx,y\n3,4\n", "'x' on line 3"),
         ("<!DOCTYPE html><p>Not found", "web page"),
         ('[{"x": 1}]', "JSON"),
-        (gzip.compress(b"X\n\0\0\0\3"), "R data file"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data file"),
         (bytes(range(256)), "neither text nor"),
         (zipped("x\n1\n", "a.csv", "b.csv"), "2 files.*a.csv, b.csv"),
     ],

@@ -129,4 +129,5 @@ def simulate(name: str, samples: int | None = None) -> Iterator[Check]:
         yield check if method in design.valid else must_fail(check)
 
 
+SLOW = True
 CASES = {name: partial(simulate, name) for name in DESIGNS}

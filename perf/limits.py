@@ -1,0 +1,168 @@
+"""Measure what the comparison with peers does not: `python -m perf.limits [NAME ...]`."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hdfe_pml as hp
+from perf.worker import peak_megabytes
+from perf.workloads import WORKLOADS
+
+THREE_WAY = "trade ~ rta + log_tariff | exporter^year + importer^year + exporter^importer"
+PAIRS = "exporter^importer"
+
+
+def best_times(tasks: dict[Any, Callable[[], Any]], repeats: int = 5) -> dict[Any, float]:
+    """Taking turns, so that a slow spell of the machine hits every task."""
+    best = dict.fromkeys(tasks, np.inf)
+    for _ in range(repeats):
+        for name, task in tasks.items():
+            start = time.perf_counter()
+            task()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def _fit(frame: pd.DataFrame, formula: str = THREE_WAY, **options: Any) -> Callable[[], Any]:
+    return lambda: hp.ppml(formula, frame, **{"cluster": PAIRS, **options})
+
+
+def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def ids() -> Iterator[str]:
+    frame, model = WORKLOADS["three_way_1m"](1.0)
+    sides = ["exporter", "importer"]
+    text = frame.assign(**{side: frame[side].map("C{:03}".format) for side in sides})
+    kinds = {
+        kind: text.astype(dict.fromkeys(sides, kind)) for kind in ("str", "object", "category")
+    }
+    times = best_times({k: _fit(f, model.formula) for k, f in {"integer": frame, **kinds}.items()})
+    for kind, seconds in times.items():
+        yield f"{kind} ids: {seconds:.2f} s, {seconds / times['integer']:.2f} times integer ids"
+
+
+def separation() -> Iterator[str]:
+    for name in ("cross_section", "three_way_1m", "wide_1m"):
+        frame, model = WORKLOADS[name](1.0)
+        times = best_times(
+            {c: _fit(frame, model.formula, separation=c) for c in ("exact", "fe")}, 7
+        )
+        share = 1 - times["fe"] / times["exact"]
+        yield f"{name}: {times['exact']:.3f} s, of which the exact check adds {share:.0%}"
+
+
+def _one_size(countries: int, years: int, repeats: int) -> tuple[int, float, float]:
+    frame = hp.simulate_gravity(countries, years, ids="integer").drop(columns=["dist", "border"])
+    _fit(hp.simulate_gravity(60, 25, ids="integer"))()
+    return len(frame), best_times({0: _fit(frame)}, repeats)[0], peak_megabytes() or np.nan
+
+
+def scaling() -> Iterator[str]:
+    small, large = (_in_new_process(_one_size, *size) for size in [(200, 25, 5), (632, 25, 3)])
+    for rows, seconds, peak in (small, large):
+        yield f"{rows:,} rows: {seconds:.2f} s, {peak:,.0f} MB"
+    yield "ratios: {:.1f} in rows, {:.1f} in time, {:.1f} in memory".format(
+        *np.divide(large, small)
+    )
+
+
+def hundred_million() -> Iterator[str]:
+    yield "{:,} rows: {:.0f} s, {:,.0f} MB with the data".format(
+        *_in_new_process(_one_size, 1000, 100, 1)
+    )
+
+
+def _event_study() -> tuple[int, float, float]:
+    frame = hp.simulate_gravity(200, 25, ids="integer")
+    frame["event"] = (frame["exporter"] + frame["importer"]) % 12 * 25 + frame["year"]
+    start = time.perf_counter()
+    fit = _fit(frame, THREE_WAY.replace("rta", "i(event, rta)"))()
+    return (
+        fit.df_model + len(fit.omitted) - 1,
+        time.perf_counter() - start,
+        peak_megabytes() or np.nan,
+    )
+
+
+def dummies() -> Iterator[str]:
+    yield "{} dummies on a million rows: {:.1f} s, {:,.0f} MB".format(
+        *_in_new_process(_event_study)
+    )
+
+
+def start_up() -> Iterator[str]:
+    first_fit = (
+        f"import hdfe_pml as hp; hp.ppml({THREE_WAY!r}, hp.simulate_gravity(), cluster={PAIRS!r})"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+
+        def run(code: str) -> Any:
+            settings = {**os.environ, "NUMBA_CACHE_DIR": cache}
+            command = [sys.executable, "-c", code]
+            return subprocess.run(command, env=settings, check=True, capture_output=True, text=True)
+
+        start = time.perf_counter()
+        said = run(first_fit).stderr.strip()
+        yield f"very first fit: {time.perf_counter() - start:.1f} s, saying {said!r}"
+        tasks = {"import": lambda: run("import hdfe_pml"), "first fit": lambda: run(first_fit)}
+        for name, seconds in best_times(tasks, 3).items():
+            yield f"{name} in a new process: {seconds:.2f} s"
+
+
+def threads() -> Iterator[str]:
+    frame, model = WORKLOADS["three_way_1m"](1.0)
+    tasks = {count: _fit(frame, model.formula, solver=hp.Solver(threads=count)) for count in (1, 2)}
+    times, same = best_times(tasks), tasks[1]().tidy().equals(tasks[2]().tidy())
+    yield f"one thread {times[1]:.2f} s, two {times[2]:.2f} s; the same bits: {same}"
+
+
+def bandwidth() -> Iterator[str]:
+    sources, targets = np.ones((2, 2, 40_000_000))
+    with ThreadPoolExecutor(2) as pool:
+        seconds = best_times({0: lambda: list(pool.map(np.copyto, targets, sources))})[0]
+    speed = (sources.nbytes + targets.nbytes) / seconds
+    yield f"copying on two threads: {speed / 1e9:.1f} GB/s, read plus written"
+    for name in ("three_way_1m", "wide_1m", "mobility_2m"):
+        frame, model = WORKLOADS[name](1.0)
+        task = _fit(frame, model.formula, cluster=model.cluster)
+        fit, seconds = task(), best_times({0: task}, 3)[0]
+        codes, columns = 4 * (len(model.effects) - 1), 8 * len(model.regressors)
+        # Besides the iterations there are a check, a starting step and a variance.
+        rounds = fit.convergence.iterations + 3
+        per_row = fit.convergence.passes * (8 + codes) + rounds * (2 * columns + 2 * codes + 48)
+        moved = fit.nobs * (per_row + 2 * (columns + codes + 20))
+        limit = moved / speed
+        yield f"{name}: {moved / 1e9:.1f} GB, or {limit:.2f} s; it takes {seconds:.2f} s"
+
+
+MEASURES = [ids, separation, scaling, dummies, start_up, threads, bandwidth, hundred_million]
+
+
+def main() -> None:
+    known = {measure.__name__: measure for measure in MEASURES}
+    parser = argparse.ArgumentParser(prog="python -m perf.limits", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"{', '.join(known)} (default: all)")
+    names = parser.parse_args().names or list(known)
+    if unknown := set(names) - set(known):
+        parser.error(f"there is no measure {unknown.pop()!r}")
+    for name in names:
+        print(name)
+        for line in known[name]():
+            print(f"  {line}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
