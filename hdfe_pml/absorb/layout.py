@@ -146,7 +146,7 @@ def _cut(grouping: Grouping, eliminated: bool) -> list[Grouping]:
     largest_component = np.diff(starts[allowed]).max(initial=0)
     if not eliminated or largest_component > max(rows // 8, 2 * SMALLEST_BLOCK):
         allowed = np.arange(len(starts))
-        target = max(target, rows // 64)  # each block exchanges all its levels in every pass
+        target = max(target, min(rows // 16, 8 * BLOCK_ROWS), rows // 64)  # each block exchanges all its levels in every pass
     count = max(round(rows / target), 1)
     count += count % 2 if count > 1 else 0
     wanted = np.linspace(0, rows, count + 1)[1:-1]
