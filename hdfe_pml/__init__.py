@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from hdfe_pml.errors import ConvergenceError, DataError, HdfeError, HdfeWarning, SpecificationError
 
 if TYPE_CHECKING:
+    from hdfe_pml import gravity
     from hdfe_pml.display.plots import coefplot, eventplot
     from hdfe_pml.display.tables import table
     from hdfe_pml.estimators import check_separation, ppml
@@ -36,6 +37,7 @@ __all__ = [
     "check_separation",
     "coefplot",
     "eventplot",
+    "gravity",
     "ppml",
     "ppmlhdfe",
     "simulate_gravity",
@@ -58,6 +60,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "gravity":
+        return import_module(f"{__name__}.gravity")
     for module, names in _HOMES.items():
         if name in names:
             globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)

@@ -96,6 +96,10 @@ class FrameDataset:
         if self.left_out.sum() == len(self.frame):
             raise no_usable_rows(len(self.frame), rows.missing_counts, self.model)
         values = RowValues(self._terms(rows.usable), rows.y, rows.weights, rows.offset, rows.usable)
+        # Coding a column again is cheap unless it is text, and holding the codes raises the peak.
+        self._coder.keep_only(
+            name for name in self.model.variance_ids if self.frame[name].dtype.kind not in "iu"
+        )
         self.layout, blocks = arrange(values, self.runner)
         return blocks
 

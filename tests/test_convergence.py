@@ -120,8 +120,8 @@ def test_a_perfect_fit(panel, slope):
 
 def test_recovery_from_a_mean_that_has_all_but_vanished(monkeypatch):
     """A rash first step leaves positive rows with no curvature, where plain Newton stalls."""
-    blended = irls._blended
-    monkeypatch.setattr(irls, "_blended", lambda state, share: blended(state, 0.999))
+    blended = irls._blended_state
+    monkeypatch.setattr(irls, "_blended_state", lambda share, *at: blended(0.999, *at))
     frame = hp.simulate_gravity(22, 10, 30, zero_share=0.9, seed=1).rename(columns={"trade": "y"})
     effects = [f"{effect}^sector" for effect in EFFECTS]
     fit = hp.ppml(formula(["rta", "log_tariff"], effects), frame)

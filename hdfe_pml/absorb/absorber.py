@@ -23,6 +23,7 @@ from hdfe_pml.runtime.passes import SERIAL, Shards, each, fetch
 ROUNDING = 1e-14  # relative to a column as given, no residual is known better than this
 CANCELLATION = 1e-4  # a sum of squares that shrinks by more is recomputed from the rows
 MAX_REFINEMENTS = 12
+ROWS_WITH_KEPT_FACTORS = 2**22  # beyond, a block that stands alone factors anew to save memory
 
 
 class Regression(NamedTuple):
@@ -78,6 +79,7 @@ class Absorber:
         self.blocks, self.level_map = blocks, level_map
         self.effects: Shards[Effects] = blocks.field("effects")
         self.passes = 0
+        self._keeps_factors = sum(fetch(each(len, blocks))) <= ROWS_WITH_KEPT_FACTORS
         self._system: Shards[LevelSystem] | LevelSystem
         self._preconditioner: Shards[Preconditioner] | Preconditioner | None = None
         layout = level_map.layout
@@ -120,11 +122,15 @@ class Absorber:
     ) -> Projection:
         """Solve until each lane's squared error is below its floor or shrunk by its reduction."""
         floors = (floors / moments.mass).reshape(-1, WIDTH)
-        settings = floors, reductions.reshape(-1, WIDTH), self._preconditioner, refactor
+        if refactor and isinstance(self._preconditioner, Shards):
+            self._preconditioner = each(_spent, self._preconditioner)  # frees room for the new
+        elif refactor and isinstance(self._preconditioner, Preconditioner):
+            self._preconditioner = _spent(self._preconditioner)
+        settings = floors, reductions.reshape(-1, WIDTH), self._preconditioner
         weights = moments.regression.weights
         if isinstance(self._system, Shards):
             arguments = self._system, weights, moments.parts, moments.coefficients
-            updates = each(_improve_block, *arguments, *settings)
+            updates = each(_improve_block, *arguments, *settings, self._keeps_factors)
             self._preconditioner = updates.field("preconditioner")
             self.passes += max(fetch(updates.field("passes")))
             explained, errors = (sum(fetch(updates.field(f))) for f in ("explained", "errors"))
@@ -209,6 +215,10 @@ def _stacked_triangle(*matrices: Floats) -> Floats:
     return np.asarray(np.linalg.qr(np.vstack(matrices), mode="r"))
 
 
+def _spent(preconditioner: Preconditioner) -> Preconditioner:
+    return preconditioner._replace(apply=np.copy, is_spent=True)
+
+
 def _zeros(effects: Effects, packs: int) -> Floats:
     return np.zeros((packs, effects.level_count, WIDTH))
 
@@ -241,11 +251,12 @@ def _improve_block(
     floors: Floats,
     reductions: Floats,
     preconditioner: Preconditioner | None,
-    refactor: bool,
+    keep_factor: bool,
 ) -> _Update:
     alone: Shards[Floats] = Shards([weights], SERIAL)
-    update = _solve(system, alone, moments, floors, reductions, preconditioner, refactor)
-    return update._replace(coefficients=coefficients + update.coefficients)
+    update = _solve(system, alone, moments, floors, reductions, preconditioner)
+    kept = update.preconditioner if keep_factor else _spent(update.preconditioner)
+    return update._replace(coefficients=coefficients + update.coefficients, preconditioner=kept)
 
 
 def _solve(
@@ -255,9 +266,8 @@ def _solve(
     floors: Floats,
     reductions: Floats,
     preconditioner: Preconditioner | None,
-    refactor: bool,
 ) -> _Update:
-    if preconditioner is None or refactor:
+    if preconditioner is None or preconditioner.is_spent:
         use_graph = preconditioner is not None and preconditioner.uses_graph
         preconditioner = system.preconditioner(weights, moments.diagonal, use_graph)
         if preconditioner.is_exact and reductions.all():  # a rough answer needs no pass to check it

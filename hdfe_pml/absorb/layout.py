@@ -111,10 +111,13 @@ def group_rows(values: RowValues, layout: Layout) -> Grouping:
     if values.usable is not None:
         codes = np.where(values.usable, codes, np.int32(-1))
     sizes = np.zeros(group_count, np.int64)
-    _count(codes, sizes)
+    others = values.terms[layout.order[0]].codes if layout.order else codes
+    lowest = np.full(group_count, np.iinfo(np.int32).max, np.int32)
+    _count(codes, others, sizes, lowest)
     groups = np.flatnonzero(sizes)
     components = _group_components(codes, values.terms, layout, groups)
-    by_component = np.argsort(components, kind="stable")
+    # Groups with the same levels go together, so that a block has few levels to hold and exchange.
+    by_component = np.argsort((components.astype(np.int64) << 31) + lowest[groups], kind="stable")
     groups, components = groups[by_component], components[by_component]
     cursors = np.zeros(group_count, np.int64)
     starts = boundaries(sizes[groups])
@@ -146,7 +149,9 @@ def _cut(grouping: Grouping, eliminated: bool) -> list[Grouping]:
     largest_component = np.diff(starts[allowed]).max(initial=0)
     if not eliminated or largest_component > max(rows // 8, 2 * SMALLEST_BLOCK):
         allowed = np.arange(len(starts))
-        target = max(target, min(rows // 16, 8 * BLOCK_ROWS), rows // 64)  # each block exchanges all its levels in every pass
+        target = max(
+            target, min(rows // 16, 8 * BLOCK_ROWS), rows // 64
+        )  # each block exchanges all its levels in every pass
     count = max(round(rows / target), 1)
     count += count % 2 if count > 1 else 0
     wanted = np.linspace(0, rows, count + 1)[1:-1]
@@ -213,10 +218,12 @@ def _renumber(
 
 
 @kernel
-def _count(codes: Integers, sizes: Integers) -> None:
-    for code in codes:
+def _count(codes: Integers, others: Integers, sizes: Integers, lowest: Integers) -> None:
+    for row in range(len(codes)):
+        code = codes[row]
         if code >= 0:
             sizes[code] += 1
+            lowest[code] = min(lowest[code], others[row])
 
 
 @kernel

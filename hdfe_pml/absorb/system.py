@@ -31,6 +31,7 @@ class Preconditioner(NamedTuple):
     name: str
     uses_graph: bool = False
     is_exact: bool = False  # at the weights it was made for, up to its ridge
+    is_spent: bool = False  # only a record of what was used
 
 
 @dataclass(frozen=True)

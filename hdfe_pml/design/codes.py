@@ -1,6 +1,6 @@
 """Integer codes for id columns and their interactions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,10 @@ class Coder:
         if name not in self._columns:
             self._columns[name] = self._code_column(self.frame[name])
         return self._columns[name]
+
+    def keep_only(self, names: Iterable[str]) -> None:
+        """Forget the other columns' codes."""
+        self._columns = {name: self._columns[name] for name in names if name in self._columns}
 
     def interaction(self, names: Sequence[str]) -> Codes:
         """One code for each combination that occurs, with none unused."""

@@ -7,7 +7,7 @@ from the last projection, and only as accurately as the distance from the soluti
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -112,13 +112,8 @@ class Irls:
             self.coefficients = steps.field("projection")
             change = np.inf
             if score <= tolerance and accurate and not in_trouble:
-                arguments = (
-                    self.columns,
-                    slopes,
-                    steps.field("levels"),
-                    self.point.states.field("weights"),
-                )
-                change = max(stream(_reach, self.absorber.effects, *arguments))
+                step = self.absorber.effects, self.columns, slopes, steps.field("levels")
+                change = max(stream(_reach, *step, self.point.states.field("weights")))
             loss_before = self.point.loss
             length = self._line_search(slopes, steps.field("levels"))
             self.history.append(
@@ -176,17 +171,17 @@ class Irls:
         rows, zeros, mass, on_zeros = total(_zero_shares, self.blocks, self.point.states)
         # Zero rows keep the rest of their weight, and need more of it the more they matter.
         kept = np.clip(max((zeros / rows) ** 4, 3 * on_zeros / mass), 0.01, 0.5)
-        blended = each(_blended, self.point.states, 1 - kept)
-        projection = self._project(blended, np.inf, rough=True)[1]
-        del blended
+        from_slopes, from_levels, loss = self.point.slopes, self.point.levels, self.point.loss
+        del self.point  # evaluating it again takes less memory than holding two states
+        at = self.family, self.blocks, self.columns, from_slopes, from_levels, self.shift
+        self.point = Point(from_slopes, from_levels, each(_blended_state, 1 - kept, *at), loss, 0)
+        projection = self._project(self.point.states, np.inf, rough=True)[1]
         slopes = self._newton_slopes(projection.gram)
         steps = each(_newton_levels, projection.coefficients, slopes)
-        self.coefficients = steps.field("projection")
-        from_slopes, from_levels, loss = self.point.slopes, self.point.levels, self.point.loss
+        self.coefficients, from_slopes = steps.field("projection"), self.point.slopes
         del self.point
-        self.point = self._evaluate(
-            from_slopes + slopes, each(_moved, from_levels, steps.field("levels"), 1.0)
-        )
+        moved = each(_moved, from_levels, steps.field("levels"), 1.0)
+        self.point = self._evaluate(from_slopes + slopes, moved)
         if not self.point.loss < loss:
             self.point = self._evaluate(from_slopes, from_levels)
 
@@ -346,8 +341,9 @@ def _zero_shares(block: Block, state: State) -> tuple[int, int, float, float]:
     return len(block), int(zeros.sum()), state.weights.sum(), float(state.weights @ zeros)
 
 
-def _blended(state: State, share: float) -> State:
+def _blended_state(share: float, *at: Any) -> State:
     """The regression that IRLS would run from means this share of the way to the outcomes."""
+    state = _state(*at)
     ratios = 1 + share * state.response
     # Single precision is plenty for a start, and its logarithm is several times faster.
     response = (1 + state.response) / ratios + (
