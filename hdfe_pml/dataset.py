@@ -42,6 +42,9 @@ class Dataset(Protocol):
     def release(self) -> None:
         """Free what only the fitting needed."""
 
+    def abandon(self) -> None:
+        """Free what is held elsewhere, after an error or an interrupt."""
+
     def local_table(self, purpose: str) -> Table:
         """The whole table, for work that cannot be done in passes."""
 
@@ -120,6 +123,9 @@ class FrameDataset:
     def release(self) -> None:
         """Free what only the fitting needed."""
         self._coder, self._interactions = Coder(self.frame), {}
+
+    def abandon(self) -> None:
+        """Nothing is held elsewhere."""
 
     def local_table(self, purpose: str) -> Table:
         """The columns that the model used."""

@@ -11,7 +11,7 @@ from hdfe_pml.estimation import Settings, estimate
 from hdfe_pml.existence.sample import parse_checks
 from hdfe_pml.fitting.family import Family
 from hdfe_pml.fitting.poisson import Poisson
-from hdfe_pml.inference.variance import CONVENTIONS, VarianceRule
+from hdfe_pml.inference.variance import CONVENTIONS, Clustered, ModelBased, Robust, VarianceRule
 from hdfe_pml.results.fit import Fit
 from hdfe_pml.results.rules import variance_rule
 from hdfe_pml.results.separation import Separation, separation_report
@@ -89,7 +89,12 @@ def read_settings(keep_singletons: Any, separation: Any, solver: Any) -> Setting
 
 def open_dataset(model: Model, data: Any, solver: Solver) -> Dataset:
     """The kind of dataset that suits the data."""
-    return FrameDataset(model, Table.of(data), Threads(solver.threads or available_cores()))
+    table = Table.of(data)
+    if table.is_distributed:
+        from hdfe_pml.distributed.dataset import DaskDataset
+
+        return DaskDataset(model, table, solver)
+    return FrameDataset(model, table, Threads(solver.threads or available_cores()))
 
 
 def fit_model(
@@ -99,4 +104,10 @@ def fit_model(
     require_choice("convention", convention, CONVENTIONS)
     with showing_progress("Fitting"), single_threaded_blas():
         dataset = open_dataset(model, data, settings.solver)
-        return Fit._of(estimate(dataset, family, settings), rule, convention)
+        if not isinstance(rule, Robust | Clustered | ModelBased):
+            dataset.local_table("A dyadic, serial or bootstrap variance")  # before the long part
+        try:
+            return Fit._of(estimate(dataset, family, settings), rule, convention)
+        except BaseException:
+            dataset.abandon()
+            raise

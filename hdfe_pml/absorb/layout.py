@@ -1,6 +1,6 @@
 """Sort rows by the eliminated effect and cut them into blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -48,13 +48,14 @@ class Layout:
     beside_intercepts: frozenset[int]  # the slope terms whose levels have an intercept too
 
     @classmethod
-    def of(cls, terms: Sequence[Term], eliminate: bool) -> "Layout":
-        """Eliminates the intercept term with most levels, if any and if allowed."""
+    def of(cls, terms: Sequence[Term], candidates: Collection[int]) -> "Layout":
+        """Eliminates the intercept term with most levels among the candidates, if there is one."""
         level_counts = [term.level_count for term in terms]
         is_slope = [term.variable is not None for term in terms]
         beside = frozenset(at for at, term in enumerate(terms) if term.beside_intercept)
         order = sorted(range(len(level_counts)), key=lambda t: (is_slope[t], -level_counts[t]))
-        eliminated = order.pop(0) if eliminate and not all(is_slope) else None
+        eliminated = next((t for t in order if t in candidates and not is_slope[t]), None)
+        order = [term for term in order if term != eliminated]
         intercepts = sum(not is_slope[term] for term in order)
         return cls(eliminated, tuple(order), tuple(level_counts), intercepts, beside)
 
@@ -82,11 +83,11 @@ def can_eliminate(largest_group: int, rows: int) -> bool:
 
 def arrange(values: RowValues, runner: Runner) -> tuple[Layout, Shards[Block]]:
     """Blocks of the usable rows. They depend on the data alone, not on the number of threads."""
-    layout = Layout.of(values.terms, eliminate=True)
+    layout = Layout.of(values.terms, range(len(values.terms)))
     grouping = group_rows(values, layout)
     rows = len(grouping.rows)
     if not can_eliminate(int(grouping.sizes.max(initial=0)), rows):
-        layout = Layout.of(values.terms, eliminate=False)
+        layout = Layout.of(values.terms, ())
         grouping = group_rows(values, layout)
     pieces: Shards[Grouping] = Shards(_cut(grouping, layout.eliminated is not None), runner)
     return layout, each(make_block, pieces, values, layout)

@@ -51,7 +51,8 @@ class LevelSystem:
         cls, effects: Shards[Effects], levels: Sequence[Integers], term_of: Integers, method: str
     ) -> "LevelSystem":
         """Study the codes once, for all the weights to come."""
-        if method == "map" or not len(term_of):
+        # Factors are as large as the rows, so blocks on other machines get diagonal scaling.
+        if method == "map" or not len(term_of) or not effects.runner.is_local:
             return cls(effects, levels, term_of, method, None, (), False)
         parts = fetch(effects)
         intercepts = len(parts[0].codes) - len(parts[0].slopes)
@@ -77,8 +78,11 @@ class LevelSystem:
         """One pass over the rows."""
         if len(self.levels) == 1 and self.effects.runner == SERIAL:
             return apply_system(self.effects.parts[0], weights.parts[0], vectors)
-        levels = self.effects.alongside(self.levels)
-        return self.add_up(stream(_apply_locally, self.effects, levels, weights, vectors))
+        if self.effects.runner.is_local:
+            levels = self.effects.alongside(self.levels)
+            return self.add_up(stream(_apply_locally, self.effects, levels, weights, vectors))
+        sent = self.effects.alongside([vectors.take(levels, axis=1) for levels in self.levels])
+        return self.add_up(stream(apply_system, self.effects, weights, sent))
 
     def add_up(self, parts: Iterable[Floats]) -> Floats:
         """Sum the blocks' packed values by level."""

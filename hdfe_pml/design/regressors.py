@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
@@ -98,6 +99,13 @@ class FormulaRegressors:
     def variables(self) -> list[str]:
         """The columns used."""
         return list(dict.fromkeys(name for term in self.terms for name in term.variables))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """The factors of all terms."""
+        products = [term.factors for term in self.terms if isinstance(term, _Product)]
+        variables = [term.variable for term in self.terms if isinstance(term, Indicators)]
+        return [e for e in (*chain(*products), *variables) if e is not None]
 
     @property
     def ids(self) -> list[str]:

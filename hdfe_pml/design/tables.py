@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.arrays import Floats, Mask
-from hdfe_pml.errors import DataError, plural, unknown_name
+from hdfe_pml.errors import DataError, SpecificationError, plural, unknown_name
 from hdfe_pml.reading import DataFile
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -33,6 +33,8 @@ class Table:
             return cls(DataFile(os.path.abspath(os.path.expanduser(data))))
         if isinstance(data, DataFile):
             return cls(data)
+        if _is_dask_frame(data):
+            return cls(data)
         import narwhals
 
         frame = narwhals.from_native(data, pass_through=True)
@@ -45,8 +47,15 @@ class Table:
             "path of a file."
         )
 
+    @property
+    def is_distributed(self) -> bool:
+        """Whether it is a Dask frame, which is never collected."""
+        return _is_dask_frame(self.source)
+
     def names(self) -> list[Any]:
         """The columns, and for pandas the named levels of the index."""
+        if self.is_distributed:
+            return list(self.source.columns)
         if isinstance(self.source, pd.DataFrame):
             names = list(self.source.columns)
             return names + [n for n in self.source.index.names if n is not None and n not in names]
@@ -60,6 +69,8 @@ class Table:
         self, columns: Sequence[str], ids: Collection[str] = (), numbers: Collection[str] = ()
     ) -> pd.DataFrame:
         """These columns, on the table's own index. Files are told which are ids and numbers."""
+        if self.is_distributed:
+            raise not_on_dask(f"This needs {', '.join(columns)} in memory, and so")
         require_columns(columns, self.names())
         if isinstance(self.source, DataFile):
             frame = self.source.read(columns, ids=ids, numbers=numbers)
@@ -76,7 +87,21 @@ class Table:
 
     def snapshot(self) -> Any:
         """Data to store. Of a file, which may change or go, the columns that were read."""
+        if self.is_distributed:
+            raise not_on_dask("Pickling a fit")
         return pd.DataFrame(self._read) if isinstance(self.source, DataFile) else self.source
+
+
+def _is_dask_frame(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
+
+
+def not_on_dask(what: str) -> SpecificationError:
+    """The error for work that would have to bring the rows to the client."""
+    return SpecificationError(
+        f"{what} is not available for a Dask frame. If the data fit in memory, pass "
+        "`frame.compute()` instead."
+    )
 
 
 def require_columns(columns: Sequence[str], names: list[Any]) -> None:

@@ -19,6 +19,10 @@ Result = TypeVar("Result")
 class Runner(Protocol):
     """Where blocks live and how calls on them are run."""
 
+    @property
+    def is_local(self) -> bool:
+        """Whether the parts are in this process."""
+
     def run(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Make the calls, leaving each result with its block."""
 
@@ -76,7 +80,7 @@ def total(function: Callable[..., Result], *arguments: Any) -> Result:
 
 def fetch(shards: Shards[Result]) -> list[Result]:
     """Bring the values here."""
-    if isinstance(shards.runner, Threads):
+    if shards.runner.is_local:
         return list(shards.parts)
     return list(stream(_identity, shards))
 
@@ -105,6 +109,7 @@ class Threads:
     """Runs passes in this process. The calling thread works too, so Ctrl-C reaches it."""
 
     count: int
+    is_local = True
 
     def run(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         stop = getattr(_this_thread, "stop", None)

@@ -1,0 +1,187 @@
+"""A model's data on a Dask cluster. Nothing as long as the data comes to the client."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.absorb.blocks import Block, Columns
+from hdfe_pml.absorb.layout import LARGEST_GROUP, Layout, Term
+from hdfe_pml.arrays import Floats, Integers
+from hdfe_pml.dataset import REASONS, Adder, index_of, missing_in_sample
+from hdfe_pml.design.model import Model
+from hdfe_pml.design.regressors import Encoding, FormulaRegressors
+from hdfe_pml.design.rows import Fault, Rows, no_usable_rows, raise_first
+from hdfe_pml.design.tables import Table, not_on_dask, require_columns
+from hdfe_pml.distributed import placement, regressors
+from hdfe_pml.distributed.clusters import cluster_gram
+from hdfe_pml.distributed.runner import DaskRunner
+from hdfe_pml.distributed.shuffle import hash_ids, shuffle
+from hdfe_pml.errors import SpecificationError
+from hdfe_pml.existence.sample import Dropped, Reason
+from hdfe_pml.runtime.passes import Shards, each, fetch, stream, total
+from hdfe_pml.runtime.progress import report
+from hdfe_pml.solver import Solver
+
+
+class DaskDataset:
+    """Implements `Dataset`. Each block has a frame of its own, to which its `rows` refer."""
+
+    def __init__(self, model: Model, table: Table, solver: Solver) -> None:
+        if any(effect.slopes for effect in model.effects):
+            raise not_on_dask("An absorbed slope")
+        if solver.method not in ("auto", "map"):
+            raise not_on_dask(f"Solver(method={solver.method!r})")
+        if solver.threads is not None:
+            raise SpecificationError(
+                "On a Dask frame the workers' threads are used. Leave out Solver(threads=...)."
+            )
+        assert isinstance(model.regressors, FormulaRegressors)
+        require_columns(model.columns, table.names())
+        regressors.require_row_by_row([model.outcome, *model.regressors.expressions])
+        self.model, self._formula, self._source = model, model.regressors, table.source
+        self.runner = DaskRunner()
+        self.slope_loadings: dict[int, Floats] = {}
+
+    def arrange(self, non_negative: bool) -> Shards[Block]:
+        """Shuffle and check the rows, and give the usable ones."""
+        report("moving rows to the workers")
+        self._data = data = shuffle(self._source, self.model, self.runner)
+        coded = each(placement.code_frame, data.frames, self.model, data.key, non_negative)
+        tallies = fetch(coded.field("tally"))
+        self._check(tallies)
+        numbered = [placement.number_levels(tallies, at) for at in range(len(self.model.absorbed))]
+        self.layout = self._layout(tallies, [count for _, count in numbered])
+        by_block = [[parts[block] for parts, _ in numbered] for block in range(len(tallies))]
+        numberings, rows = data.frames.alongside(by_block), coded.field("rows")
+        self._first_reasons = each(_first_reasons, rows)
+        return each(placement.place, coded, rows, self.layout, numberings)
+
+    def _check(self, tallies: Sequence[placement.Tally]) -> None:
+        faults, gaps = Counter[Fault](), Counter[str]()
+        self.left_out: Integers = np.zeros(len(Reason), np.int64)
+        for tally in tallies:
+            faults.update(tally.faults)
+            gaps.update(tally.missing_counts)
+            self.left_out[[Reason.missing, Reason.zero_weight]] += tally.missing, tally.zero_weight
+        raise_first(faults)
+        if self.left_out.sum() == self._data.row_count:
+            raise no_usable_rows(self._data.row_count, +gaps, self.model)
+
+    def _layout(self, tallies: Sequence[placement.Tally], counts: Sequence[int]) -> Layout:
+        """Eliminates the largest effect whose levels each lie in one block."""
+        candidates = [
+            at
+            for at, effect in enumerate(self.model.absorbed)
+            if placement.is_confined(effect.ids, self._data.key)
+            and max(tally.largest_levels[at] for tally in tallies) <= LARGEST_GROUP
+        ]
+        return Layout.of([Term(np.zeros(0), count) for count in counts], candidates)
+
+    def release(self) -> None:
+        """The fit keeps its blocks on the workers until it is deleted."""
+
+    def abandon(self) -> None:
+        """Free the workers after an error or an interrupt."""
+        self.runner.abandon()
+
+    def local_table(self, purpose: str) -> NoReturn:
+        """Refuses: it would collect the data."""
+        raise not_on_dask(purpose)
+
+    def load(self, names: Sequence[str]) -> NoReturn:
+        """Refuses: it would collect the data."""
+        raise not_on_dask(f"Reading {', '.join(names)}")
+
+    def regressors(self, blocks: Shards[Block]) -> tuple[Encoding, Shards[Columns]]:
+        """Fix the regressors' levels on these rows, and evaluate them."""
+        examples = stream(regressors.example_rows, self._data.frames, blocks, self._formula)
+        arguments = examples, self._data.categories, self.model.has_intercept
+        encoding = regressors.learn_from_examples(self._formula, *arguments)
+        return encoding, self.columns(blocks, encoding)
+
+    def columns(self, blocks: Shards[Block], encoding: Encoding) -> Shards[Columns]:
+        """Evaluate regressors that are already fixed."""
+        data = self._data
+        return each(regressors.evaluate, data.frames, blocks, encoding, list(data.categories))
+
+    def codes(self, blocks: Shards[Block], ids: Sequence[str]) -> tuple[Shards[Integers], int]:
+        """For each row a 63-bit hash of its ids, and a bound on those."""
+        for name in ids:
+            if name not in self.model.columns:
+                raise SpecificationError(
+                    f"{name!r} was not sent to the workers, since the fit did not use it. Fit the "
+                    "model again with this variance."
+                )
+            if name not in self.model.ids and (
+                count := total(_gaps, self._data.frames, blocks, name)
+            ):
+                raise missing_in_sample(name, count)
+        return each(_hashes, self._data.frames, blocks, ids), 2**63
+
+    def cluster_gram(
+        self, blocks: Shards[Block], ids: Sequence[str], packs: int, add: Adder, *arguments: Any
+    ) -> tuple[Floats, int]:
+        """The cross-products of some packed sums by cluster, and the number of clusters."""
+        confined = placement.is_confined(ids, self._data.key)
+        return cluster_gram(
+            self.runner, self.codes(blocks, ids)[0], confined, packs, add, arguments
+        )
+
+    def labels(self, blocks: Shards[Block], term: int, ids: Sequence[str]) -> pd.Series:
+        """The codes of a term's levels that these rows hold, indexed by their ids."""
+        parts = stream(_labels, self._data.frames, blocks, self.layout, term, ids)
+        labels = pd.concat([part for part in parts if len(part)])
+        labels = labels[~labels.index.duplicated()]
+        return pd.Series(labels.index.to_numpy(), index_of(labels))
+
+    def series(self, blocks: Shards[Block], values: Shards[Floats], name: str) -> Any:
+        """A Dask Series on the input's index, NaN on other rows."""
+        return self._data.series(
+            each(_on_frame, self._first_reasons, blocks, values), name, "float64"
+        )
+
+    def reasons(self, dropped: Sequence[Shards[Dropped]]) -> Any:
+        """A Dask Series of what became of each row."""
+        return self._data.series(each(_reasons, self._first_reasons, *dropped), "sample", REASONS)
+
+
+def _first_reasons(rows: Rows) -> Integers:
+    reasons = np.zeros(len(rows.y), np.int8)
+    for mask, reason in (
+        (None if rows.usable is None else ~rows.usable, Reason.zero_weight),
+        (rows.missing, Reason.missing),
+    ):
+        if mask is not None:
+            reasons[mask] = reason
+    return reasons
+
+
+def _reasons(first: Integers, *dropped: Dropped) -> Integers:
+    reasons = first.copy()
+    for rows, codes in dropped:
+        reasons[rows] = codes
+    return reasons
+
+
+def _on_frame(like: Integers, block: Block, values: Floats) -> Floats:
+    full = np.full(len(like), np.nan)
+    full[block.rows] = values
+    return full
+
+
+def _gaps(frame: pd.DataFrame, block: Block, name: str) -> int:
+    return int(frame[name].isna().to_numpy()[block.rows].sum())
+
+
+def _hashes(frame: pd.DataFrame, block: Block, ids: Sequence[str]) -> Integers:
+    return hash_ids(frame, ids)[block.rows]
+
+
+def _labels(
+    frame: pd.DataFrame, block: Block, layout: Layout, term: int, ids: Sequence[str]
+) -> pd.DataFrame:
+    codes, firsts = np.unique(layout.codes(block, term), return_index=True)
+    return frame[list(ids)].take(block.rows[firsts]).set_axis(codes)

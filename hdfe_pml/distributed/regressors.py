@@ -1,0 +1,90 @@
+"""Fix a formula's categories once, so that every block makes the same columns."""
+
+import ast
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.absorb.blocks import Block, Columns
+from hdfe_pml.arrays import Integers
+from hdfe_pml.dataset import block_columns
+from hdfe_pml.design.expressions import FUNCTIONS, Expression, is_numeric_vector, parse_code
+from hdfe_pml.design.matrix import MOST_DUMMIES
+from hdfe_pml.design.regressors import Encoding, FormulaRegressors, formula_frame
+from hdfe_pml.errors import SpecificationError
+from hdfe_pml.runtime.passes import SERIAL, Shards
+
+_ROW_BY_ROW = {*FUNCTIONS, "C", "I", "Q", "Treatment", "Sum", "where", "clip", "round", "astype"}
+
+
+def require_row_by_row(expressions: Iterable[Expression]) -> None:
+    """Code such as `center(x)` or `x.mean()` would see one block at a time, and be wrong."""
+    for expression in expressions:
+        if expression.column is not None:
+            continue
+        for node in ast.walk(parse_code(expression.text)[0]):
+            if isinstance(node, ast.Call):
+                name = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
+                is_contrast = ast.unparse(node.func).startswith("contr.")
+                allowed = name in _ROW_BY_ROW or is_contrast or _is_elementwise(name)
+            elif isinstance(node, ast.Attribute):  # such as x.size
+                name, allowed = node.attr, node.attr not in ("size", "shape", "index")
+            else:
+                name, allowed = "[]", not isinstance(node, ast.Subscript)
+            if not allowed:
+                raise SpecificationError(
+                    f"On a Dask frame, a formula can only transform each row by itself, and "
+                    f"{name!r} in {expression.text!r} may need others. Make the column first."
+                )
+
+
+def _is_elementwise(name: str) -> bool:
+    function = getattr(np, name, None)
+    return isinstance(function, np.ufunc) and function.signature is None
+
+
+def example_rows(frame: pd.DataFrame, block: Block, regressors: FormulaRegressors) -> pd.DataFrame:
+    """A few of the block's rows that between them have every category that it has."""
+    inputs = formula_frame(frame, regressors.variables, _held(block, len(frame)))
+    chosen = np.arange(len(block)) < 1
+    columns = [inputs[name] for name in regressors.ids]
+    for expression in regressors.expressions if len(block) else ():
+        values = expression.evaluate(inputs)
+        if not is_numeric_vector(values, len(inputs)):
+            columns.append(pd.Series(getattr(values, "__wrapped__", values)))
+    for column in columns:
+        chosen[np.flatnonzero(~column.duplicated().to_numpy())[: MOST_DUMMIES + 1]] = True
+    return inputs[chosen] if len(inputs.columns) else inputs
+
+
+def learn_from_examples(
+    regressors: FormulaRegressors,
+    examples: Iterable[pd.DataFrame],
+    categories: Mapping[str, pd.Index],
+    has_intercept: bool,
+) -> Encoding:
+    """`categories` restores the order of the columns that were categorical."""
+    frames = [frame for frame in examples if len(frame)]
+    frame = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+    for name, order in categories.items():
+        frame[name] = pd.Categorical(frame[name], order)
+    return regressors.learn(frame, None, has_intercept)[0]
+
+
+def evaluate(
+    frame: pd.DataFrame, block: Block, encoding: Encoding, categorical: Iterable[str]
+) -> Columns:
+    """A block's regressors."""
+    width = len(encoding.names)
+    if not len(block):
+        return Columns.of(np.zeros((width, 0)), range(width))
+    frame = frame.assign(**{name: frame[name].astype("category") for name in categorical})
+    columns = encoding.columns(frame, _held(block, len(frame)))
+    return block_columns(Shards([block.rows], SERIAL), columns, len(frame)).parts[0]
+
+
+def _held(block: Block, length: int) -> Integers:
+    held = np.zeros(length, bool)
+    held[block.rows] = True
+    return np.flatnonzero(held)
