@@ -37,7 +37,7 @@ def _fit(frame: pd.DataFrame, formula: str = THREE_WAY, **options: Any) -> Calla
     return lambda: hp.ppml(formula, frame, **{"cluster": PAIRS, **options})
 
 
-def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
@@ -71,7 +71,7 @@ def _one_size(countries: int, years: int, repeats: int) -> tuple[int, float, flo
 
 
 def scaling() -> Iterator[str]:
-    small, large = (_in_new_process(_one_size, *size) for size in [(200, 25, 5), (632, 25, 3)])
+    small, large = (in_new_process(_one_size, *size) for size in [(200, 25, 5), (632, 25, 3)])
     for rows, seconds, peak in (small, large):
         yield f"{rows:,} rows: {seconds:.2f} s, {peak:,.0f} MB"
     yield "ratios: {:.1f} in rows, {:.1f} in time, {:.1f} in memory".format(
@@ -81,7 +81,7 @@ def scaling() -> Iterator[str]:
 
 def hundred_million() -> Iterator[str]:
     yield "{:,} rows: {:.0f} s, {:,.0f} MB with the data".format(
-        *_in_new_process(_one_size, 1000, 100, 1)
+        *in_new_process(_one_size, 1000, 100, 1)
     )
 
 
@@ -98,9 +98,7 @@ def _event_study() -> tuple[int, float, float]:
 
 
 def dummies() -> Iterator[str]:
-    yield "{} dummies on a million rows: {:.1f} s, {:,.0f} MB".format(
-        *_in_new_process(_event_study)
-    )
+    yield "{} dummies on a million rows: {:.1f} s, {:,.0f} MB".format(*in_new_process(_event_study))
 
 
 def start_up() -> Iterator[str]:

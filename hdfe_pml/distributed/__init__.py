@@ -6,5 +6,5 @@ from hdfe_pml.errors import HdfeError
 
 if find_spec("dask") is None or find_spec("distributed") is None:
     raise HdfeError(
-        'Fitting on a cluster needs Dask. Install it with: pip install "dask[dataframe,distributed]"'
+        'A cluster needs Dask. Install it with: pip install "dask[dataframe,distributed]"'
     )

@@ -53,13 +53,17 @@ class _Survey(NamedTuple):
     counts: pd.Series | None  # rows by key, unless there are very many keys
     lowest: Integers  # the smallest distinct hashes, whose spacing tells how many there are
     categories: dict[str, pd.Index]
+    meta: pd.DataFrame  # Dask's own may not know the type of a categorical's values
 
     @classmethod
     def of(cls, frame: pd.DataFrame, ids: Sequence[str], ordered: Sequence[str]) -> "_Survey":
         counts = pd.Series(hash_ids(frame, ids)).value_counts(sort=False)
         categories = {n: frame[n].cat.categories for n in ordered if frame[n].dtype == "category"}
+        meta = _tag(frame.iloc[:0], 0, None, None, 1)
         lowest = np.sort(counts.index.to_numpy())[:SKETCH]
-        return cls(len(frame), counts if len(counts) <= LISTED_KEYS else None, lowest, categories)
+        return cls(
+            len(frame), counts if len(counts) <= LISTED_KEYS else None, lowest, categories, meta
+        )
 
     def merged(self, other: "_Survey") -> "_Survey":
         counts = None
@@ -67,11 +71,12 @@ class _Survey(NamedTuple):
             counts = self.counts.add(other.counts, fill_value=0)
             counts = counts if len(counts) <= LISTED_KEYS else None
         categories = other.categories | {
-            name: known.append(other.categories.get(name, known)).unique()
+            name: _joined_categories(known, other.categories.get(name, known))
             for name, known in self.categories.items()
         }
         lowest = np.union1d(self.lowest, other.lowest)[:SKETCH]
-        return _Survey(self.rows + other.rows, counts, lowest, categories)
+        meta = self.meta if self.rows else other.meta
+        return _Survey(self.rows + other.rows, counts, lowest, categories, meta)
 
     @property
     def key_count(self) -> float:
@@ -79,6 +84,14 @@ class _Survey(NamedTuple):
 
     def spreads_within(self, largest: float) -> bool:
         return self.counts is None or self.counts.to_numpy().max(initial=0) <= largest
+
+
+def _joined_categories(first: pd.Index, second: pd.Index) -> pd.Index:
+    """In the order of the longer list, or sorted if both are."""
+    longer, shorter = sorted((first, second), key=len, reverse=True)
+    joined = longer.append(shorter.difference(longer, sort=False))
+    both_sorted = first.is_monotonic_increasing and second.is_monotonic_increasing
+    return joined.sort_values() if both_sorted else joined
 
 
 @dataclass(frozen=True)
@@ -137,7 +150,7 @@ def shuffle(frame: Any, model: Model, runner: DaskRunner) -> Shuffled:
         dask.delayed(_tag)(part, number, key if usable else None, homes, count)
         for number, part in enumerate(partitions)
     ]
-    arrived = runner.adopt(route(tagged, _tag(selected._meta, 0, None, None, count), count))
+    arrived = runner.adopt(route(tagged, found.meta, count))
     frames = each(in_order, Shards(arrived, runner))
     return Shuffled(
         frames,
@@ -184,7 +197,9 @@ def _without_categories(column: pd.Series) -> pd.Series:
     """Partitions may each have their own categories, so the values travel instead."""
     if column.dtype != "category":
         return column
-    values = column.cat.categories.to_series().convert_dtypes(convert_floating=False).array
+    values = pd.array(column.cat.categories.to_series())
+    if values.dtype.kind in "biu":  # these need a type that can hold a gap
+        values = pd.array(values.to_numpy())
     return pd.Series(values.take(column.cat.codes.to_numpy(), allow_fill=True))
 
 

@@ -1,0 +1,83 @@
+"""Fitting a Parquet folder on a Dask cluster."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import hdfe_pml as hp
+from hdfe_pml.cli.commands import option, refuse
+from hdfe_pml.cli.options import Text
+from hdfe_pml.errors import DataError, SpecificationError
+from hdfe_pml.reading.options import given
+
+
+@dataclass(frozen=True)
+class ClusterOptions:
+    """Dask, for Parquet data too large for memory."""
+
+    scheduler: Annotated[Text, option("The address of a running scheduler.", "ADDRESS")] = None
+    workers: Annotated[int | None, option("Start this many workers on this machine.", "N")] = None
+    worker_memory: Annotated[Text, option("Each one's limit, such as 4GB.", "SIZE")] = None
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether the fit runs on a cluster."""
+        return self.scheduler is not None or self.workers is not None
+
+    @contextmanager
+    def opened(self, file: hp.DataFile) -> Iterator[Any]:
+        """The data to fit: the file itself, or a Dask frame of it while a client is connected."""
+        if self.workers is None:
+            refuse("without --workers", worker_memory=self.worker_memory)
+        if not self.is_wanted:
+            yield file
+            return
+        if self.scheduler is not None:
+            refuse("with --scheduler", workers=self.workers)
+        refuse("on a cluster, which reads Parquet", **{n: getattr(file, n) for n in given(file)})
+        import hdfe_pml.distributed  # noqa: F401  (says how to install Dask, if it is absent)
+
+        frame = _read_parquet(file)
+        with ExitStack() as stack:
+            self._connect(stack)
+            yield frame
+
+    def _connect(self, stack: ExitStack) -> None:
+        from distributed import Client, LocalCluster
+
+        if self.workers is not None and self.workers < 1:
+            raise SpecificationError(f"--workers must be at least 1, not {self.workers}.")
+        try:
+            address: Any = self.scheduler
+            if address is None:
+                cluster = LocalCluster(
+                    n_workers=self.workers,
+                    threads_per_worker=1,
+                    memory_limit=self.worker_memory or "auto",
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    silence_logs=logging.ERROR,
+                )
+                address = stack.enter_context(cluster)
+            stack.enter_context(Client(address))
+        except (OSError, ValueError) as error:
+            raise SpecificationError(
+                f"The cluster could not be reached or started: {error}. Check --scheduler, or "
+                "--workers and --worker-memory."
+            ) from error
+
+
+def _read_parquet(file: hp.DataFile) -> Any:
+    import dask.dataframe as dd
+
+    file.columns()  # reports a missing or unreadable file in the usual words
+    try:
+        return dd.read_parquet(str(Path(file.path).expanduser().resolve()))
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"A cluster reads a Parquet file or folder, and {file.path} is not one. Convert it, or "
+            "leave out --scheduler and --workers."
+        ) from error

@@ -1,0 +1,215 @@
+"""Fits on a real cluster of worker processes equal those in memory."""
+
+import gc
+import logging
+import os
+import pickle
+import signal
+import time
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hdfe_pml as hp
+from hdfe_pml.fitting import irls
+from tests.oracles import assert_same
+from tests.panels import random_panel
+
+dd = pytest.importorskip("dask.dataframe", reason="the dask extra is not installed")
+distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
+
+pytestmark = [
+    pytest.mark.xdist_group("dask"),
+    pytest.mark.filterwarnings("ignore:Because of separation", "ignore:The multi-way"),
+]
+BY_SECTOR = "exporter^year^sector + importer^year^sector + exporter^importer^sector"
+MODEL = f"trade ~ rta + log_tariff | {BY_SECTOR}"
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options["silence_logs"] = logging.ERROR
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def sectors():
+    frame = hp.simulate_gravity(9, 5, 4, zero_share=0.4)
+    return frame.assign(w=np.random.default_rng(0).uniform(1, 2, len(frame)))
+
+
+def uneven(frame):
+    """Empty and skewed partitions, each with categories of its own."""
+    cuts = [0, 0, 3, len(frame) - 40, len(frame) - 40, len(frame)]
+    pieces = [frame[low:high] for low, high in pairwise(cuts)]
+
+    def own_categories(piece):
+        categorical = piece.select_dtypes("category")
+        return piece.assign(**{n: c.cat.remove_unused_categories() for n, c in categorical.items()})
+
+    return dd.from_map(own_categories, pieces, meta=frame[:0], enforce_metadata=False)
+
+
+def compare(estimator, model, frame, **options):
+    fit, reference = estimator(model, uneven(frame), **options), estimator(model, frame, **options)
+    assert list(fit.coef().index) == list(reference.coef().index)
+    assert_same(fit, reference, 1e-8)
+    assert (fit.nobs, fit.notes, fit.n_clusters) == (
+        reference.nobs,
+        reference.notes,
+        reference.n_clusters,
+    )
+    assert fit.deviance == pytest.approx(reference.deviance, rel=1e-8, nan_ok=True)
+    return fit, reference
+
+
+def test_blocks_that_share_no_level(client, sectors):
+    frame = sectors.assign(exporter=sectors["exporter"].mask(sectors.index % 97 == 0))
+    frame = frame.assign(w=frame["w"] * (frame.index % 89 > 0)).set_axis(sectors.index[::-1] * 2)
+    fit, reference = compare(
+        hp.ppml, MODEL, frame, cluster=["exporter^importer", "year^sector"], weights="w"
+    )
+    assert fit._estimation.level_map.independent
+    assert isinstance(fit.sample, dd.Series)
+    pd.testing.assert_series_equal(fit.sample.compute(), reference.sample)
+    pd.testing.assert_series_equal(fit.predict().compute(), reference.predict(), rtol=1e-8)
+    pd.testing.assert_series_equal(
+        fit.resid("pearson").compute(), reference.resid("pearson"), atol=1e-6
+    )
+    pd.testing.assert_frame_equal(fit.absorbed, reference.absorbed)
+    for (name, values), expected in zip(
+        fit.fixef().items(), reference.fixef().values(), strict=True
+    ):
+        assert list(values.index) == list(expected.index), name
+        np.testing.assert_allclose(values, expected, atol=1e-7)
+
+
+def test_blocks_that_share_levels(client):
+    frame = random_panel(1, rows=500, levels=40)
+    frame["word"] = pd.Categorical.from_codes(frame["c"], ["z", "y", "x"])
+    frame["size"] = np.exp(frame["off"])
+    options = {"weights": "n", "weight_type": "frequency", "exposure": "size"}
+    fit, reference = compare(
+        hp.ppml, "y ~ log(w) + C(island) + i(word, x1, ref='y') | a + d", frame, **options
+    )
+    assert not fit._estimation.level_map.independent
+    assert fit._estimation.level_map.layout.eliminated == 0
+    assert_same(fit.with_vcov(cluster="a"), reference.with_vcov(cluster="a"), 1e-8)
+    np.testing.assert_allclose(fit.fixef()["d"], reference.fixef()["d"], atol=1e-8)
+
+
+def test_no_effects(client, panel):
+    compare(hp.ppml, "y ~ x1", panel, offset="off", cluster="g")
+
+
+def test_separation_and_collinearity(client, sectors):
+    zeros = (sectors["trade"] == 0) & (sectors.index % 11 == 0)
+    first, early = sectors["exporter"] == "AAA", sectors["year"] < 2002
+    low = sectors["importer"] < "AAE"
+    frame = sectors.assign(
+        x=sectors["log_tariff"] + zeros, trade=sectors["trade"].mask(first & (low != early), 0)
+    )
+    frame = frame[~(first & low & ~early)]
+    fit, reference = compare(hp.ppml, MODEL.replace("|", "+ x + dist |"), frame)
+    assert list(fit.omitted) == ["x", "dist"]
+    assert (reference.sample[first & ~low & early] == "separated").any()
+    pd.testing.assert_series_equal(fit.sample.compute(), reference.sample)
+
+
+def test_results_line_up_with_a_parquet_folder(client, sectors, tmp_path):
+    dd.from_pandas(sectors.assign(unused="x" * 50), 5).to_parquet(tmp_path, write_index=False)
+    frame = dd.read_parquet(tmp_path)
+    predicted, expected = hp.ppml(MODEL, frame).predict(), hp.ppml(MODEL, sectors).predict()
+    assert predicted.npartitions == 5
+    np.testing.assert_allclose(predicted.compute(), expected, rtol=1e-8)
+    ids = ["exporter", "importer", "year", "sector"]  # every partition's index starts from 0
+    both = frame.assign(mu=predicted).compute().merge(sectors.assign(expected=expected), on=ids)
+    np.testing.assert_allclose(both["mu"], both["expected"], rtol=1e-8)
+
+
+def test_ids_stored_differently_in_each_partition(client, panel):
+    frame = panel.assign(a=panel["a"].mask(panel.index == 399), b=panel["b"] + 2**60)
+    pieces = [frame[:200].astype({"a": int}), frame[200:]]
+    mixed = dd.from_map(lambda piece: piece, pieces, meta=frame[:0], enforce_metadata=False)
+    model = "y ~ x1 | a + b"
+    assert_same(hp.ppml(model, mixed, cluster="b"), hp.ppml(model, frame, cluster="b"), 1e-8)
+    unknown = dd.from_pandas(panel, 3).astype({"a": "category", "c": "category"})
+    fit, reference = hp.ppml("y ~ c | b + a", unknown), hp.ppml("y ~ C(c) | b + a", panel)
+    assert_same(fit, reference, 1e-8)
+    assert list(fit.fixef()["a"].index) == list(range(9))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f: hp.ppml("y ~ x1 | a[t]", f), "absorbed slope is not available"),
+        (lambda f: hp.ppml("y ~ center(x1) | a", f), "'center'"),
+        (lambda f: hp.ppml("y ~ I(x1 - x1.mean()) | a", f), "'mean'"),
+        (lambda f: hp.ppml("y ~ x1 | a", f, vcov=hp.Bootstrap()), "bootstrap variance is not"),
+        (lambda f: hp.ppml("y ~ x1 | a", f, solver=hp.Solver(method="cholesky")), "cholesky"),
+        (lambda f: hp.ppml("y ~ x1 | a", f, solver=hp.Solver(threads=2)), "workers' threads"),
+        (lambda f: hp.ppml("y ~ x9 | a", f), "no column 'x9'"),
+        (lambda f: hp.ppml("u ~ x1 | a", f), r"'u' is negative in 2\d\d rows"),
+        (lambda f: hp.check_separation("y ~ x1 | a", f), "check_separation is not"),
+        (lambda f: hp.ppmlhdfe("y x1, absorb(a)", f), "not available for a Dask frame"),
+    ],
+)
+def test_refusals_name_their_cause(client, panel, call, message):
+    with pytest.raises(hp.HdfeError, match=message):
+        call(uneven(panel))
+
+
+def test_nothing_is_collected_after_the_fit(client, panel):
+    fit = hp.ppml("y ~ x1 | a", uneven(panel))
+    assert fit.reset().statistic == pytest.approx(hp.ppml("y ~ x1 | a", panel).reset().statistic)
+    calls = [fit.margins, lambda: fit.predict(kind="xb"), lambda: pickle.dumps(fit)]
+    for call in [*calls, lambda: fit.predict(uneven(panel))]:
+        with pytest.raises(hp.HdfeError, match="not available for a Dask frame"):
+            call()
+    np.testing.assert_allclose(
+        fit.predict(panel), hp.ppml("y ~ x1 | a", panel).predict(), rtol=1e-8
+    )
+
+
+def held_by_workers(client):
+    for _ in range(100):
+        count = sum(client.run(lambda dask_worker: len(dask_worker.data)).values())
+        if not count:
+            break
+        time.sleep(0.1)
+    return count
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, hp.ConvergenceError])
+def test_workers_are_freed_after_a_failure(client, sectors, monkeypatch, failure):
+    def interrupt(status):
+        raise failure("stop")
+
+    gc.collect()
+    monkeypatch.setattr(irls, "report", interrupt)
+    with pytest.raises(failure) as caught:
+        hp.ppml(MODEL, uneven(sectors))
+    assert caught.traceback  # which still refers to every part
+    assert held_by_workers(client) == 0
+
+
+def test_a_killed_worker_changes_nothing(client, sectors, monkeypatch):
+    expected, killed = hp.ppml(MODEL, uneven(sectors), cluster="exporter^importer").tidy(), []
+
+    def kill_once(status):
+        if status.startswith("iteration 2") and not killed:
+            killed.append(min(client.run(os.getpid).values()))
+            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    monkeypatch.setattr(irls, "report", kill_once)
+    fit = hp.ppml(MODEL, uneven(sectors), cluster="exporter^importer")
+    assert killed
+    pd.testing.assert_frame_equal(fit.tidy(), expected, rtol=1e-10)
+    client.wait_for_workers(2)
