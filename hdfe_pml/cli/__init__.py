@@ -10,6 +10,7 @@ import hdfe_pml as hp
 from hdfe_pml.cli.check import check
 from hdfe_pml.cli.commands import add_command
 from hdfe_pml.cli.console import plain_messages
+from hdfe_pml.cli.counterfactual import counterfactual
 from hdfe_pml.cli.demo import demo
 from hdfe_pml.cli.fit import fit
 from hdfe_pml.cli.stata import stata
@@ -22,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (fit, stata, check, demo):
+for command in (fit, stata, check, counterfactual, demo):
     add_command(app, command)
 
 
