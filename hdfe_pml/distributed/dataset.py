@@ -104,8 +104,7 @@ class DaskDataset:
 
     def columns(self, blocks: Shards[Block], encoding: Encoding) -> Shards[Columns]:
         """Evaluate regressors that are already fixed."""
-        data = self._data
-        return each(regressors.evaluate, data.frames, blocks, encoding, list(data.categories))
+        return each(regressors.evaluate, self._data.frames, blocks, encoding)
 
     def codes(self, blocks: Shards[Block], ids: Sequence[str]) -> tuple[Shards[Integers], int]:
         """For each row a 63-bit hash of its ids, and a bound on those."""

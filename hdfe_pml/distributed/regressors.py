@@ -68,18 +68,15 @@ def learn_from_examples(
     frames = [frame for frame in examples if len(frame)]
     frame = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
     for name, order in categories.items():
-        frame[name] = pd.Categorical(frame[name], order)
+        frame[name] = pd.Categorical(frame[name].astype(object), order)
     return regressors.learn(frame, None, has_intercept)[0]
 
 
-def evaluate(
-    frame: pd.DataFrame, block: Block, encoding: Encoding, categorical: Iterable[str]
-) -> Columns:
+def evaluate(frame: pd.DataFrame, block: Block, encoding: Encoding) -> Columns:
     """A block's regressors."""
     width = len(encoding.names)
     if not len(block):
         return Columns.of(np.zeros((width, 0)), range(width))
-    frame = frame.assign(**{name: frame[name].astype("category") for name in categorical})
     columns = encoding.columns(frame, _held(block, len(frame)))
     return block_columns(Shards([block.rows], SERIAL), columns, len(frame)).parts[0]
 

@@ -151,7 +151,7 @@ def shuffle(frame: Any, model: Model, runner: DaskRunner) -> Shuffled:
         for number, part in enumerate(partitions)
     ]
     arrived = runner.adopt(route(tagged, found.meta, count))
-    frames = each(in_order, Shards(arrived, runner))
+    frames = each(_settled, Shards(arrived, runner), list(found.categories))
     return Shuffled(
         frames,
         key if usable else None,
@@ -217,6 +217,10 @@ def route(
 def in_order(frame: pd.DataFrame) -> pd.DataFrame:
     """Rows arrive in any order, but a block that is computed again must come out the same."""
     return frame.take(np.argsort(frame[ORIGIN].to_numpy(), kind="stable")).reset_index(drop=True)
+
+
+def _settled(frame: pd.DataFrame, categorical: Sequence[str]) -> pd.DataFrame:
+    return in_order(frame).astype(dict.fromkeys(categorical, "category"))
 
 
 def _addressed(frame: pd.DataFrame, values: Any, dtype: Any) -> pd.DataFrame:
