@@ -1,0 +1,78 @@
+"""Checks of the shares, prices and numbers that the estimators are given."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.arrays import Floats, Mask
+from hdfe_pml.errors import DataError, SpecificationError, warn
+from hdfe_pml.gravity.matrices import country_table, listed, refuse_cells, trade_matrix
+
+_ROUNDING = 0.02  # by how much printed shares may add up to more than one
+
+
+def read_shares(shares: Any) -> pd.DataFrame:
+    """Rows may add up to less than one, since some suppliers may be outside the sample."""
+    matrix = trade_matrix(shares, "shares")
+    # Sorted, so that a seed's draws belong to countries and not to positions.
+    order = np.argsort([str(label) for label in matrix.index])
+    matrix = matrix.iloc[order, order]
+    values = matrix.to_numpy()
+    if values.max() > 1 + 1e-9:
+        raise DataError(
+            f"shares has values up to {values.max():.4g}, so they are not fractions. Divide each "
+            "importer's row by its total spending."
+        )
+    excessive = matrix.index[values.sum(axis=1) > 1 + _ROUNDING]
+    if len(excessive) and values.sum(axis=0).max() <= 1 + _ROUNDING:
+        raise DataError(
+            f"The shares of {listed(excessive)} add up to more than 1, but no column does. "
+            "Importers go in rows and exporters in columns: transpose the table."
+        )
+    if len(excessive):
+        warn(f"The shares of {listed(excessive)} add up to more than 1. They are used as given.")
+    return matrix.rename_axis(index="importer", columns="exporter")
+
+
+def read_log_prices(log_prices: Any, countries: pd.Index) -> Floats:
+    """Country by good, complete."""
+    table = country_table(log_prices, "log_prices", countries)
+    refuse_cells(
+        table,
+        ~np.isfinite(table.to_numpy()),
+        "log_prices",
+        "missing or infinite",
+        "Every good needs a positive price in every country: drop the good or the country.",
+    )
+    return table.to_numpy()
+
+
+def trading_pairs(shares: Floats) -> Mask:
+    """The pairs of different countries whose share has a log."""
+    pairs = (shares > 0) & ~np.eye(len(shares), dtype=bool)
+    if not pairs.any():
+        raise DataError("No two countries trade. The elasticity needs positive foreign shares.")
+    return pairs
+
+
+def require_whole(name: str, value: Any, least: int) -> None:
+    """A count or a seed."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SpecificationError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def require_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    """A finite number."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not (0 < value < np.inf or (or_zero and value == 0)):
+        allowed = "zero or a positive number" if or_zero else "a positive number"
+        raise SpecificationError(f"{name} must be {allowed}, not {value!r}.")
+
+
+def require_labor_share(value: Any) -> None:
+    """Above 0, and at most 1."""
+    require_positive("labor_share", value)
+    if value > 1:
+        raise SpecificationError(f"labor_share is a fraction of costs, at most 1, not {value!r}.")
