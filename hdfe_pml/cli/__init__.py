@@ -12,6 +12,7 @@ from hdfe_pml.cli.commands import add_command
 from hdfe_pml.cli.console import plain_messages
 from hdfe_pml.cli.counterfactual import counterfactual
 from hdfe_pml.cli.demo import demo
+from hdfe_pml.cli.elasticity import elasticity
 from hdfe_pml.cli.fit import fit
 from hdfe_pml.cli.stata import stata
 
@@ -23,7 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (fit, stata, check, counterfactual, demo):
+for command in (fit, stata, check, counterfactual, elasticity, demo):
     add_command(app, command)
 
 
