@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from hdfe_pml import gravity
     from hdfe_pml.display.plots import coefplot, eventplot
     from hdfe_pml.display.tables import table
-    from hdfe_pml.estimators import check_separation, ppml
+    from hdfe_pml.estimators import check_separation, mpml, negbin, ols, pml, ppml
     from hdfe_pml.inference.kinds import Bootstrap, DriscollKraay, Dyadic, NeweyWest
     from hdfe_pml.reading import DataFile
     from hdfe_pml.results.fit import Fit
@@ -38,6 +38,10 @@ __all__ = [
     "coefplot",
     "eventplot",
     "gravity",
+    "mpml",
+    "negbin",
+    "ols",
+    "pml",
     "ppml",
     "ppmlhdfe",
     "simulate_gravity",
@@ -48,7 +52,7 @@ __all__ = [
 _HOMES = {
     "display.plots": ["coefplot", "eventplot"],
     "display.tables": ["table"],
-    "estimators": ["check_separation", "ppml"],
+    "estimators": ["check_separation", "mpml", "negbin", "ols", "pml", "ppml"],
     "inference.kinds": ["Bootstrap", "DriscollKraay", "Dyadic", "NeweyWest"],
     "reading": ["DataFile"],
     "results.fit": ["Fit"],

@@ -15,7 +15,14 @@ from hdfe_pml.design.codes import Coder, Codes
 from hdfe_pml.design.matrix import Column, Matrix
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import Encoding
-from hdfe_pml.design.rows import no_usable_rows, raise_first, read_rows
+from hdfe_pml.design.rows import (
+    as_shares,
+    count_empty_markets,
+    market_sums,
+    no_usable_rows,
+    raise_first,
+    read_rows,
+)
 from hdfe_pml.design.slopes import orthonormal_slopes
 from hdfe_pml.design.tables import Table, as_floats
 from hdfe_pml.errors import DataError, plural
@@ -34,6 +41,7 @@ class Dataset(Protocol):
     model: Model
     layout: Layout
     left_out: Integers  # how many other rows have each reason
+    empty_markets: int  # if the model has markets
     slope_loadings: dict[int, Floats]  # by effect: see `SlopeBasis`
 
     def arrange(self, non_negative: bool) -> Shards[Block]:
@@ -84,6 +92,7 @@ class FrameDataset:
         self._coder = Coder(self.frame)
         self._interactions: dict[frozenset[str], Codes] = {}
         self.slope_loadings: dict[int, Floats] = {}
+        self.empty_markets = 0
 
     def arrange(self, non_negative: bool) -> Shards[Block]:
         """Check the rows, and give those that have nothing missing and a positive weight."""
@@ -98,6 +107,11 @@ class FrameDataset:
             self.left_out = np.bincount(self._reasons[~rows.usable], minlength=len(Reason))
         if self.left_out.sum() == len(self.frame):
             raise no_usable_rows(len(self.frame), rows.missing_counts, self.model)
+        if self.model.market:
+            codes, size = self._coder.interaction(self.model.market)
+            sums = market_sums(rows, self.frame, self.model, codes, size)
+            rows = as_shares(rows, self.frame, self.model, codes, sums)
+            self.empty_markets = count_empty_markets(sums)
         values = RowValues(self._terms(rows.usable), rows.y, rows.weights, rows.offset, rows.usable)
         # Coding a column again is cheap unless it is text, and holding the codes raises the peak.
         self._coder.keep_only(

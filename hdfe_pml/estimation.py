@@ -17,11 +17,14 @@ from hdfe_pml.errors import ConvergenceError, DataError, SpecificationError, plu
 from hdfe_pml.existence.pruning import PruningRules
 from hdfe_pml.existence.sample import Dropped, Omission, Sample, count_reasons
 from hdfe_pml.existence.small_means import small_means
+from hdfe_pml.fitting.dispersion import Dispersion
+from hdfe_pml.fitting.families import Linear
 from hdfe_pml.fitting.family import Family
-from hdfe_pml.fitting.irls import Irls, Optimum
+from hdfe_pml.fitting.irls import Optimum
 from hdfe_pml.runtime.passes import Shards, each, total
 from hdfe_pml.runtime.progress import report
 from hdfe_pml.solver import Solver
+from hdfe_pml.solving import Solved, final_fit, first_fit
 
 
 class Settings(NamedTuple):
@@ -49,6 +52,14 @@ class Estimation:
     centres: Floats
     optimum: Optimum
     preconditioner: str
+    dispersion: Dispersion | None = None  # at its limits, `family` is Poisson or gamma
+
+    @property
+    def name(self) -> str:
+        """Of the estimator."""
+        if self.dataset.model.market:
+            return "Multinomial"
+        return self.family.name if self.dispersion is None else "Negative binomial"
 
     @property
     def names(self) -> list[str]:
@@ -67,7 +78,7 @@ class Estimation:
 
 
 def draw_sample(
-    dataset: Dataset, settings: Settings, check_only: bool = False
+    dataset: Dataset, settings: Settings, check_only: bool = False, any_sign: bool = False
 ) -> tuple[Sample, Encoding, Shards[Floats] | None]:
     """Prune the rows and check the columns. Gives a certificate if some rows are separated.
 
@@ -76,8 +87,8 @@ def draw_sample(
     """
     model = dataset.model
     report("reading the data")
-    blocks = dataset.arrange(non_negative=True)
-    if not total(_positives, blocks):
+    blocks = dataset.arrange(non_negative=not any_sign)
+    if not any_sign and not total(_positives, blocks):
         rows = plural(total(len, blocks), "usable row")
         raise DataError(
             f"The outcome {model.outcome.text!r} is zero in all {rows}, "
@@ -94,6 +105,7 @@ def draw_sample(
         model.has_intercept,
         method,
         1 if check_only else 2,
+        any_sign,
     )
     del blocks
     if check_only:
@@ -107,26 +119,29 @@ def draw_sample(
     return sample, encoding, sample.settle(columns, len(encoding.names), settings.checks)
 
 
-def estimate(dataset: Dataset, family: Family, settings: Settings) -> Estimation:
+def estimate(dataset: Dataset, family: Family | Dispersion, settings: Settings) -> Estimation:
     """Fit a family to the rows on which its estimate exists."""
     model = dataset.model
     if settings.solver.method == "pyhdfe" and (
         not model.absorbed or any(effect.slopes for effect in model.effects)
     ):
         raise SpecificationError('pyhdfe absorbs intercepts only. Use Solver(method="auto").')
-    sample, encoding, certificate = draw_sample(dataset, settings)
+    sample, encoding, certificate = draw_sample(
+        dataset, settings, any_sign=isinstance(family, Linear)
+    )
     if certificate is not None:
         sample.drop_separated(certificate)
     if not model.absorbed and not len(sample.positions):
         raise SpecificationError(
             "The model has nothing to estimate. Add a regressor or an intercept."
         )
-    optimum, absorber = _optimise(sample, family, settings)
+    first, absorber = _optimise(sample, family, settings)
+    solved = final_fit(sample, absorber, family, settings.solver, first)
     counts = dataset.left_out + sum(total(count_reasons, step) for step in sample.dropped)
     counts[0] = total(len, sample.blocks)
     return Estimation(
         dataset,
-        family,
+        solved.family,
         settings,
         encoding,
         sample.blocks,
@@ -136,8 +151,9 @@ def estimate(dataset: Dataset, family: Family, settings: Settings) -> Estimation
         sample.omitted,
         sample.positions,
         sample.centres,
-        optimum,
+        solved.optimum,
         absorber.description,
+        solved.dispersion,
     )
 
 
@@ -148,17 +164,20 @@ class _SmallMeans(Exception):
         self.flags = flags
 
 
-def _optimise(sample: Sample, family: Family, settings: Settings) -> tuple[Optimum, Absorber]:
+def _optimise(
+    sample: Sample, family: Family | Dispersion, settings: Settings
+) -> tuple[Solved, Absorber]:
     checks, solver = settings.checks, settings.solver
     while True:
         absorber = sample.absorber
         if solver.method == "pyhdfe":
             absorber = PyhdfeAbsorber(sample.blocks, sample.level_map)
+        if sample.any_sign:
+            return first_fit(sample, absorber, family, solver), absorber
         watch = partial(_watch_means, sample.blocks) if "mu" in checks else None
-        width = len(sample.positions)
-        irls = Irls(absorber, sample.columns, sample.projection, width, family, solver, watch)
         try:
-            optimum = irls.run(sample.has_intercept)
+            first = first_fit(sample, absorber, family, solver, watch=watch)
+            optimum = first.optimum
             if watch is not None:
                 watch(optimum.eta(sample.blocks))
         except _SmallMeans as stop:
@@ -173,7 +192,7 @@ def _optimise(sample: Sample, family: Family, settings: Settings) -> tuple[Optim
             sample.blocks, optimum.eta(sample.blocks), strict=False
         ):
             _refuse_if_separated(sample, optimum.history)
-        return optimum, absorber
+        return first, absorber
 
 
 def _watch_means(blocks: Shards[Block], eta: Shards[Floats]) -> None:

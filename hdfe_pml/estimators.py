@@ -2,13 +2,16 @@
 
 from typing import Any
 
+from hdfe_pml.absorb.blocks import Block
 from hdfe_pml.dataset import Dataset, FrameDataset
-from hdfe_pml.design.formula import parse_formula
+from hdfe_pml.design.formula import parse_formula, within_markets
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.tables import Table
-from hdfe_pml.errors import SpecificationError, require_choice
+from hdfe_pml.errors import SpecificationError, require_choice, warn
 from hdfe_pml.estimation import Settings, estimate
 from hdfe_pml.existence.sample import parse_checks
+from hdfe_pml.fitting.dispersion import Dispersion
+from hdfe_pml.fitting.families import Gamma, Gaussian, Linear
 from hdfe_pml.fitting.family import Family
 from hdfe_pml.fitting.poisson import Poisson
 from hdfe_pml.inference.variance import CONVENTIONS, Clustered, ModelBased, Robust, VarianceRule
@@ -16,7 +19,7 @@ from hdfe_pml.results.fit import Fit
 from hdfe_pml.results.rules import variance_rule
 from hdfe_pml.results.separation import Separation, separation_report
 from hdfe_pml.runtime.blas import single_threaded_blas
-from hdfe_pml.runtime.passes import Threads, available_cores
+from hdfe_pml.runtime.passes import Threads, available_cores, stream
 from hdfe_pml.runtime.progress import showing_progress
 from hdfe_pml.solver import Solver
 from hdfe_pml.storage import recorded
@@ -64,6 +67,165 @@ def ppml(
     return fit_model(model, data, Poisson(), rule, convention, settings)
 
 
+@recorded
+def ols(
+    formula: str,
+    data: Any,
+    *,
+    cluster: str | list[str] | None = None,
+    vcov: Any = None,
+    weights: str | None = None,
+    weight_type: str = "probability",
+    offset: str | None = None,
+    exposure: str | None = None,
+    keep_singletons: bool = False,
+    separation: str | list[str] = "exact",
+    convention: str = "stata",
+    solver: Solver | None = None,
+) -> Fit:
+    """Linear least squares with absorbed effects. The fit has `r2`.
+
+    Arguments and small-sample factors are those of `ppml`. The outcome may have any sign, and an
+    offset is subtracted from it. `exposure` and `separation` need a log link, and are refused.
+    """
+    if exposure is not None:
+        raise SpecificationError("ols has no log link, so no exposure. Give its log as offset=.")
+    if parse_checks(separation) != parse_checks("exact"):
+        raise SpecificationError("Least squares has no separation to check. Leave separation= out.")
+    rule = variance_rule(vcov, cluster)
+    roles = {"weights": weights, "weight_type": weight_type, "offset": offset, "exposure": exposure}
+    model = parse_formula(formula, variance_ids=rule.ids, **roles)
+    settings = read_settings(keep_singletons, "none", solver)
+    return fit_model(model, data, Linear(), rule, convention, settings)
+
+
+@recorded
+def mpml(
+    formula: str,
+    data: Any,
+    market: str = "importer",
+    *,
+    total: str | None = None,
+    cluster: str | list[str] | None = None,
+    vcov: Any = None,
+    weights: str | None = None,
+    weight_type: str = "probability",
+    offset: str | None = None,
+    exposure: str | None = None,
+    keep_singletons: bool = False,
+    separation: str | list[str] = "exact",
+    convention: str = "stata",
+    solver: Solver | None = None,
+) -> Fit:
+    """Multinomial pseudo-maximum likelihood (Sotelo 2019): Poisson on each market's shares.
+
+    The outcome may be flows or shares. Every row with a flow and a market counts in that market's
+    sum, even if a regressor is missing. `predict()` gives shares. `predict(new)` holds each
+    market's fitted effect fixed, so once regressors change its values no longer add up to one:
+    divide them by their sum within the market.
+
+    Args:
+        market: A term such as `"importer^year"`. Its effect is absorbed in any case.
+        total: The column of market totals, for when some sources are not in the data.
+
+    The other arguments are those of `ppml`.
+    """
+    rule = variance_rule(vcov, cluster)
+    roles = {"weights": weights, "weight_type": weight_type, "offset": offset, "exposure": exposure}
+    model = parse_formula(formula, variance_ids=rule.ids, **roles)
+    settings = read_settings(keep_singletons, separation, solver)
+    if "fe" not in settings.checks:
+        raise SpecificationError(
+            'mpml must drop empty markets, which have no shares. Add "fe" to separation=.'
+        )
+    model = within_markets(model, market, total)
+    return fit_model(model, data, Poisson(), rule, convention, settings)
+
+
+@recorded
+def pml(
+    formula: str,
+    data: Any,
+    family: str = "poisson",
+    *,
+    cluster: str | list[str] | None = None,
+    vcov: Any = None,
+    weights: str | None = None,
+    weight_type: str = "probability",
+    offset: str | None = None,
+    exposure: str | None = None,
+    keep_singletons: bool = False,
+    separation: str | list[str] = "exact",
+    convention: str = "stata",
+    solver: Solver | None = None,
+) -> Fit:
+    """Pseudo-maximum likelihood with a log link. The other arguments are those of `ppml`.
+
+    Args:
+        family: "poisson", "gamma", or "gaussian" for least squares in levels.
+
+    Raises:
+        DataError: If zero outcomes leave gamma without an estimate.
+    """
+    families: dict[str, Family] = {"poisson": Poisson(), "gamma": Gamma(), "gaussian": Gaussian()}
+    require_choice("family", family, families)
+    rule = variance_rule(vcov, cluster)
+    roles = {"weights": weights, "weight_type": weight_type, "offset": offset, "exposure": exposure}
+    model = parse_formula(formula, variance_ids=rule.ids, **roles)
+    settings = read_settings(keep_singletons, separation, solver)
+    return fit_model(model, data, families[family], rule, convention, settings)
+
+
+@recorded
+def negbin(
+    formula: str,
+    data: Any,
+    dispersion: str | float = "ml",
+    *,
+    first_step: str = "poisson",
+    cluster: str | list[str] | None = None,
+    vcov: Any = None,
+    weights: str | None = None,
+    weight_type: str = "probability",
+    offset: str | None = None,
+    exposure: str | None = None,
+    keep_singletons: bool = False,
+    separation: str | list[str] = "exact",
+    convention: str = "stata",
+    solver: Solver | None = None,
+) -> Fit:
+    """Negative binomial with Var = mu + alpha·mu². The fit's `dispersion` is alpha.
+
+    Errors allow for the estimation of alpha under "ml", as Stata's nbreg does, and otherwise take
+    it as given. A bootstrap, RESET and the score bootstrap estimate it again in each of their fits.
+
+    Args:
+        dispersion: A number; "ml"; "two_step" or "iterated", which regress squared residuals on
+            the squared mean (Bosquet and Boulhol 2010); or "scale_free", which estimates both
+            terms of Var = a·mu + b·mu², and alone does not depend on the outcome's unit.
+        first_step: "poisson" or "geometric": the fit that "two_step" and "iterated" start from.
+
+    The other arguments are those of `ppml`.
+    """
+    wanted = Dispersion.parse(dispersion, first_step)
+    rule = variance_rule(vcov, cluster)
+    roles = {"weights": weights, "weight_type": weight_type, "offset": offset, "exposure": exposure}
+    model = parse_formula(formula, variance_ids=rule.ids, **roles)
+    settings = read_settings(keep_singletons, separation, solver)
+    fit = fit_model(model, data, wanted, rule, convention, settings)
+    depends_on_unit = wanted.method != "scale_free" and wanted.alpha != 0
+    if depends_on_unit and any(stream(_has_fractions, fit._estimation.blocks)):
+        warn(
+            f"The outcome {model.outcome.text!r} is not a count, and negative binomial estimates "
+            'depend on its unit. Use dispersion="scale_free", ppml or gamma, which do not.'
+        )
+    return fit
+
+
+def _has_fractions(block: Block) -> bool:
+    return bool((block.y % 1).any())
+
+
 def check_separation(formula: str, data: Any, *, solver: Solver | None = None) -> Separation:
     """Find the separated rows without fitting, with a certificate that can be checked by hand.
 
@@ -98,7 +260,12 @@ def open_dataset(model: Model, data: Any, solver: Solver) -> Dataset:
 
 
 def fit_model(
-    model: Model, data: Any, family: Family, rule: VarianceRule, convention: str, settings: Settings
+    model: Model,
+    data: Any,
+    family: Family | Dispersion,
+    rule: VarianceRule,
+    convention: str,
+    settings: Settings,
 ) -> Fit:
     """What every estimator does once its arguments are understood."""
     require_choice("convention", convention, CONVENTIONS)

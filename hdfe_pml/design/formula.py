@@ -1,6 +1,7 @@
 """fixest's formulas: `outcome ~ regressors | effects`."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 from hdfe_pml.design.expressions import Expression
@@ -61,6 +62,17 @@ def parse_ids(term: str, role: str) -> tuple[str, ...]:
             "in exporter^year, and put a name with spaces or signs in backticks."
         )
     return tuple(dict.fromkeys(name for name in names if name is not None))
+
+
+def within_markets(model: Model, market: Any, total: str | None) -> Model:
+    """The model for shares, which has an effect for each market."""
+    if not isinstance(market, str):
+        raise SpecificationError(
+            f'market must be a term such as "importer" or "importer^year", not {market!r}.'
+        )
+    ids = parse_ids(market, "market")
+    effects = merge_effects([*model.effects, Effect(ids)])
+    return replace(model, effects=effects, market=ids, total=total)
 
 
 def parse_clusters(cluster: Any) -> tuple[tuple[str, ...], ...]:

@@ -57,10 +57,12 @@ class Model:
     exposure: str | None = None
     subset: str | None = None  # a boolean column; rows where it is false count as missing
     variance_ids: tuple[str, ...] = ()  # rows that miss one of these are left out too
+    market: tuple[str, ...] = ()  # ids within which the outcome is turned into shares
+    total: str | None = None  # what the shares are of, if not the market's sum
 
     def __post_init__(self) -> None:
         require_choice("weight_type", self.weight_type, ("probability", "frequency"))
-        for role in ("weights", "offset", "exposure"):
+        for role in ("weights", "offset", "exposure", "total"):
             _require_column_name(role, getattr(self, role))
         if self.offset is not None and self.exposure is not None:
             raise SpecificationError(
@@ -99,7 +101,7 @@ class Model:
     def numbers(self) -> list[str]:
         """The columns that must be numeric."""
         slopes = [name for effect in self.effects for name in effect.slopes]
-        names = [self.outcome.column, self.weights, self.offset, self.exposure, *slopes]
+        names = [self.outcome.column, self.weights, self.offset, self.exposure, self.total, *slopes]
         return list(dict.fromkeys(name for name in names if name is not None))
 
     @property

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hdfe_pml.arrays import Floats, Mask
+from hdfe_pml.arrays import Floats, Integers, Mask
 from hdfe_pml.design.codes import Coder
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import formula_frame
@@ -99,6 +99,64 @@ def read_rows(
             numbers(name, "regressor")
     counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap is not None}
     return Rows(y, weights, offset, missing, usable, counts), faults
+
+
+def market_sums(
+    rows: Rows, frame: pd.DataFrame, model: Model, codes: Integers, size: int
+) -> Floats:
+    """By market: its rows, their flows, the rows that state a total, and those totals.
+
+    A row counts if it has a flow and a market, whatever else it lacks. The sums of several frames
+    add up.
+    """
+    needed = [*model.outcome.variables, *model.market]
+    needed += [model.weights] if model.weights and model.is_frequency_weighted else []
+    gaps = union(missing_in(frame[name]) for name in needed)
+    counted = np.arange(len(frame)) if gaps is None else np.flatnonzero(~gaps)
+    if model.outcome.column is not None:
+        flows = rows.y[counted]
+    else:
+        flows = model.outcome.numbers(formula_frame(frame, model.outcome.variables, counted))
+    if model.is_frequency_weighted and rows.weights is not None:
+        flows = np.where(rows.weights[counted] == 0, 0, flows) * rows.weights[counted]
+    if count := int(np.count_nonzero(~np.isfinite(flows) | (flows < 0))):
+        subject = f"The flow {model.outcome.text!r}"
+        raise Fault(subject, "negative or infinite", _CORRECT).error(count)
+    totals = np.full(len(counted), np.nan)
+    if model.total is not None:
+        totals = as_floats(frame[model.total], "total")[counted]
+        if count := int(np.isinf(totals).sum()):
+            raise Fault(f"The total {model.total!r}", "infinite", _CORRECT).error(count)
+    parts = np.ones(len(counted)), flows, ~np.isnan(totals), np.nan_to_num(totals)
+    return np.array([np.bincount(codes[counted], part, size) for part in parts], np.float64)
+
+
+def as_shares(rows: Rows, frame: pd.DataFrame, model: Model, codes: Integers, sums: Floats) -> Rows:
+    """With each flow divided by its market's total. An empty market has shares of zero."""
+    used = np.arange(len(frame)) if rows.usable is None else np.flatnonzero(rows.usable)
+    markets = codes[used]
+    totals = sums[1, markets]
+    if model.total is not None:
+        given, subject = as_floats(frame[model.total], "total")[used], f"The total {model.total!r}"
+        varies = np.abs(given - sums[3, markets] / sums[2, markets]) > 1e-9 * np.abs(given)
+        short = given < totals * (1 - 1e-6)  # allows for totals stored in single precision
+        one = f"Give one total for each level of {'^'.join(model.market)}."
+        units = "It must cover all sources, in the units of the flows."
+        raise_first(
+            {
+                Fault(subject, "not constant within its market", one): int(varies.sum()),
+                Fault(subject, "below the sum of its market's flows", units): int(short.sum()),
+            }
+        )
+        totals = given
+    shares = np.zeros(len(frame))
+    shares[used] = rows.y[used] / np.where(totals > 0, totals, 1)
+    return rows._replace(y=shares)
+
+
+def count_empty_markets(sums: Floats) -> int:
+    """From `market_sums`: those that have rows, and no flow."""
+    return int(np.count_nonzero((sums[0] > 0) & (sums[1] == 0)))
 
 
 def raise_first(faults: dict[Fault, int]) -> None:

@@ -82,6 +82,7 @@ class Sample:
     has_intercept: bool
     method: str
     fewest_rows: int = 2
+    any_sign: bool = False  # of the outcome, so that zeros are nothing special
     dropped: list[Shards[Dropped]] = field(default_factory=list)
     omitted: dict[int, Omission] = field(default_factory=dict)
     columns: Shards[Columns] = field(init=False)
@@ -97,7 +98,7 @@ class Sample:
         of_zeros = Reason.all_zero if self.rules.all_zero else Reason.singleton
         self._drop_rows(keep, of_zeros, Reason.singleton)
         rows, positives = total(_count, self.blocks, self.rules.frequency_weights)
-        if rows < self.fewest_rows or not positives:
+        if rows < self.fewest_rows or not (positives or self.any_sign):
             raise self._too_few_rows(rows)
         self.absorber = Absorber(self.blocks, self.level_map, self.method)
         return keep
@@ -146,6 +147,14 @@ class Sample:
         certificate = trial.settle(columns, len(self.positions), frozenset({"exact"}))
         by_levels = total(len, self.blocks) - total(len, trial.blocks)
         return by_levels + (0 if certificate is None else int(total(np.count_nonzero, certificate)))
+
+    def is_identified_on(self, rows: Shards[Floats]) -> bool:
+        """Whether the rows with a weight of one determine the index of all the others."""
+        moments = spread(self.columns, rows)
+        sizes = ColumnSizes.of(moments, self.has_intercept)
+        absorber = Absorber(self.blocks, self.level_map, self.method)
+        found = screen(absorber, Regression(self.columns, rows), sizes, moments.mass, draw=True)
+        return bool(found.rank.kept.all()) and found.draw is None
 
     def _rectify(self) -> Shards[Floats] | None:
         return rectify(self.absorber, self.columns, len(self.positions))

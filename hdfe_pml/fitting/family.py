@@ -61,3 +61,4 @@ class Goodness(NamedTuple):
     loglik: float
     loglik_null: float  # with one mean for all rows, ignoring effects and offset, as in ppmlhdfe
     pearson: float  # the weighted sum of squared Pearson residuals
+    r2: float | None = None  # for least squares

@@ -7,17 +7,20 @@ from the last projection, and only as accurately as the distance from the soluti
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from hdfe_pml.absorb.absorber import ROUNDING, Absorber, Projection, Regression
-from hdfe_pml.absorb.blocks import NO_COLUMNS, Block, Columns, Effects
-from hdfe_pml.absorb.kernels import level_sums, linear_index, within_index
+from hdfe_pml.absorb.blocks import Block, Columns, Effects
+from hdfe_pml.absorb.kernels import within_index
 from hdfe_pml.arrays import Floats, reciprocal, smallest_pivot
 from hdfe_pml.errors import ConvergenceError
+from hdfe_pml.fitting import starting
+from hdfe_pml.fitting.families import Damped, Linear
 from hdfe_pml.fitting.family import Family, State
+from hdfe_pml.fitting.poisson import Poisson
 from hdfe_pml.runtime.lanes import WIDTH, packed, unpacked
 from hdfe_pml.runtime.passes import Shards, each, fetch, stream, total
 from hdfe_pml.runtime.progress import report
@@ -89,33 +92,33 @@ class Irls:
         self.basis = np.eye(width)
         self.history: list[Iteration] = []
         self.shift = 0.0
+        self.is_poisson = isinstance(family, Poisson)  # the shortcuts rest on its score equations
+        self.unit = family.unit if isinstance(family, Linear) else 1.0  # of the index
+        self.damping = family.damping if isinstance(family, Damped) else 0.0
 
     def run(self, has_intercept: bool, start: Optimum | None = None) -> Optimum:
         """Iterate to the solution, or raise `ConvergenceError`."""
         self.point = self._start(has_intercept) if start is None else self._resume(start)
         tolerance, drift, previous_change = self.solver.tolerance, np.inf, np.inf
         score, in_trouble = (np.inf if start is None else 0.0), False
-        if start is None:
+        if start is None and self.is_poisson:
             self._rescale_levels()
             self._step_from_outcomes()
         for number in range(1, self.solver.max_iterations + 1):
-            if score > SWEEP_ABOVE:
+            if score > SWEEP_ABOVE and self.is_poisson:
                 self._rescale_levels()
-            states, score_before = self.point.states, score
-            if in_trouble:
-                states = each(_stiffened, states, min(score, 0.3))
-            score, projection, accurate = self._project(states, np.inf if in_trouble else drift)
-            del states
+            score_before, stiffness = score, min(score, 0.3) if in_trouble else 0.0
+            score, projection, accurate = self._direction(stiffness, drift)
             drift = score + (drift if drift <= REFACTOR_ABOVE else 0)
             slopes = self._newton_slopes(projection.gram)
             steps = each(_newton_levels, projection.coefficients, slopes)
             self.coefficients = steps.field("projection")
             change = np.inf
-            if score <= tolerance and accurate and not in_trouble:
+            if score <= tolerance and accurate and not in_trouble and self.damping <= tolerance:
                 step = self.absorber.effects, self.columns, slopes, steps.field("levels")
-                change = max(stream(_reach, *step, self.point.states.field("weights")))
+                change = max(stream(_reach, *step, self.point.states.field("weights"))) / self.unit
             loss_before = self.point.loss
-            length = self._line_search(slopes, steps.field("levels"))
+            length = self._advance(slopes, steps.field("levels"), score)
             self.history.append(
                 Iteration(number, self.point.loss, score, length, self.absorber.passes)
             )
@@ -126,20 +129,55 @@ class Irls:
                 history = tuple(self.history)
                 return Optimum(self.columns, self.basis, self.point, self.shift, final, history)
             previous_change = change
-            in_trouble = score > 1e-3 and (
-                length < 1 or (number > 3 and score > 0.8 * score_before)
+            in_trouble = (
+                self.is_poisson
+                and score > 1e-3
+                and (length < 1 or (number > 3 and score > 0.8 * score_before))
             )
             if self.watch and loss_before - self.point.loss <= 1e-9 * self.point.loss_scale:
-                self.watch(self._eta())
+                self.watch(self.eta())
         raise self._failure(
             f"it reached the cap of {self.solver.max_iterations} iterations with a score residual "
             f"of {score:.1e}, against a tolerance of {tolerance:g}",
             "Raise Solver(max_iterations=...), or look for extreme values in the data.",
         )
 
+    def _direction(self, stiffness: float, drift: float) -> tuple[float, Projection, bool]:
+        """As `_project`, with more curvature if there is too little to go by."""
+        if stiffness:
+            return self._project(each(starting.stiffened, self.point.states, stiffness), np.inf)
+        while 0 < self.damping < 1:
+            coefficients = self.coefficients
+            try:
+                with np.errstate(invalid="ignore"):
+                    return self._project(self.point.states, drift)
+            except (ConvergenceError, np.linalg.LinAlgError):
+                if coefficients is not self.coefficients:
+                    self.coefficients = self.absorber.zeros(self.width + 1)
+                self._damp(max(4 * self.damping, 0.01))
+                self.point, drift = self._evaluate(*self.point[:2]), np.inf
+        return self._project(self.point.states, drift)
+
+    def _advance(self, slopes: Floats, levels: Shards[Floats], score: float) -> float:
+        """Take a step, and trust the observed curvature more or less according to how it went."""
+        before = self.damping
+        self._damp(min(0.3 * before, score))
+        length = self._line_search(slopes, levels)
+        if length < 1 and before:
+            self._damp(max(3 * before, before / length, 1e-4))
+            self.point = self._evaluate(*self.point[:2])
+        return length
+
+    def _damp(self, damping: float) -> None:
+        if isinstance(self.family, Damped):
+            self.damping = min(max(damping, 1e-3 * self.solver.tolerance), 1.0)
+            self.family = self.family.damped(self.damping)
+
     def _start(self, has_intercept: bool) -> Point:
-        slopes, levels = np.zeros(self.width), each(_no_levels, self.absorber.effects)
-        extremes = np.array(list(stream(_offset_extremes, self.blocks)))
+        slopes, levels = np.zeros(self.width), each(starting.no_levels, self.absorber.effects)
+        if not self.is_poisson:
+            return self._evaluate(slopes, levels)
+        extremes = np.array(list(stream(starting.offset_extremes, self.blocks)))
         if extremes[:, 1].max() - extremes[:, 0].min() > WIDE_OFFSET:
             # Start by cancelling what the model can of the offset, or most means would underflow.
             ones, targets = each(np.ones_like, self.blocks.field("y")), self.blocks.field("offset")
@@ -148,7 +186,9 @@ class Irls:
             slopes = self._newton_slopes(projection.gram)
             levels = each(_newton_levels, projection.coefficients, slopes).field("levels")
         if has_intercept:
-            observed, index, rows = total(_totals, self.blocks, self.columns, slopes, levels)
+            observed, index, rows = total(
+                starting.outcome_totals, self.blocks, self.columns, slopes, levels
+            )
             self.shift = float(np.log(observed / rows) - index / rows)
         return self._evaluate(slopes, levels)
 
@@ -157,24 +197,29 @@ class Irls:
         return self._evaluate(start.point.slopes, start.point.levels)
 
     def _evaluate(self, slopes: Floats, levels: Shards[Floats]) -> Point:
-        states = each(_state, self.family, self.blocks, self.columns, slopes, levels, self.shift)
+        states = each(
+            starting.state_at, self.family, self.blocks, self.columns, slopes, levels, self.shift
+        )
         loss, scale = (sum(fetch(states.field(name))) for name in ("loss", "loss_scale"))
         return Point(slopes, levels, states, loss, scale)
 
-    def _eta(self) -> Shards[Floats]:
+    def eta(self) -> Shards[Floats]:
+        """The linear predictor at the latest point, even after a failure."""
         slopes, levels, states = self.point[:3]
         intercepts = states.field("intercepts")
         return each(_eta, self.blocks, self.columns, slopes, levels, self.shift, intercepts)
 
     def _step_from_outcomes(self) -> None:
         """A first step as if the means were close to the outcomes, which saves two or so more."""
-        rows, zeros, mass, on_zeros = total(_zero_shares, self.blocks, self.point.states)
+        rows, zeros, mass, on_zeros = total(starting.zero_shares, self.blocks, self.point.states)
         # Zero rows keep the rest of their weight, and need more of it the more they matter.
         kept = np.clip(max((zeros / rows) ** 4, 3 * on_zeros / mass), 0.01, 0.5)
         from_slopes, from_levels, loss = self.point.slopes, self.point.levels, self.point.loss
         del self.point  # evaluating it again takes less memory than holding two states
         at = self.family, self.blocks, self.columns, from_slopes, from_levels, self.shift
-        self.point = Point(from_slopes, from_levels, each(_blended_state, 1 - kept, *at), loss, 0)
+        self.point = Point(
+            from_slopes, from_levels, each(starting.blended_state, 1 - kept, *at), loss, 0
+        )
         projection = self._project(self.point.states, np.inf, rough=True)[1]
         slopes = self._newton_slopes(projection.gram)
         steps = each(_newton_levels, projection.coefficients, slopes)
@@ -189,8 +234,10 @@ class Irls:
         """Match each level's total in turn, as iterative proportional fitting does."""
         level_map = self.absorber.level_map
         for term in range(level_map.layout.intercept_count):
-            sums = level_map.share(each(_term_sums, self.absorber.effects, self.point.states, term))
-            self._line_search(np.zeros(self.width), each(_log_ratios, sums))
+            sums = level_map.share(
+                each(starting.term_sums, self.absorber.effects, self.point.states, term)
+            )
+            self._line_search(np.zeros(self.width), each(starting.log_ratios, sums))
 
     def _project(
         self, states: Shards[State], drift: float, rough: bool = False
@@ -204,14 +251,18 @@ class Irls:
             if not np.isfinite(moments.gram[: width + 1, :width]).all() or not moments.mass > 0:
                 break
             squares = np.diag(moments.gram)[:width]
+            if self.damping and not (squares > 0).all():
+                break
             of_slopes = moments.gram[width, :width] * np.sqrt(reciprocal(squares) / moments.mass)
             of_levels = self.absorber.largest_level_mean(moments, width)
-            score = max(of_levels, float(np.abs(of_slopes).max(initial=0)))
+            score = max(of_levels, float(np.abs(of_slopes).max(initial=0))) / self.unit
             floors, reductions = self._accuracy(
                 1.0 if rough else score, squares, moments.mass, len(moments.gram)
             )
             projection = self.absorber.improve(moments, floors, reductions, refactor)
             gram, refactor = projection.gram[:width, :width], False
+            if self.damping and not _is_positive(gram, squares):
+                break
             if (np.diag(gram) < 1e-6 * squares).any():  # too few digits are left: measure again
                 self.coefficients = each(
                     _newton_levels, projection.coefficients, np.zeros(width)
@@ -233,7 +284,7 @@ class Irls:
         tolerance = self.solver.tolerance
         floors, reductions = np.zeros(lanes), np.zeros(lanes)
         floors[: self.width] = max(self.solver.inner_tolerance, 100 * ROUNDING) ** 2 * squares
-        floors[self.width] = max(1e-3 * tolerance, ROUNDING) ** 2 * mass
+        floors[self.width] = max(1e-3 * tolerance, ROUNDING) ** 2 * mass * self.unit**2
         if score > tolerance:
             reductions[:] = np.clip(0.3 * score, 1e-4, 0.05) ** 2
         return floors, reductions
@@ -272,7 +323,8 @@ class Irls:
             length /= 2
             if attempt == 0:  # where the curvature all but vanishes, halving alone would not do
                 arguments = self.absorber.effects, self.columns, slopes, levels
-                length = min(length, LONGEST_RETRY / max(stream(_reach, *arguments)))
+                length = min(length, self.unit * LONGEST_RETRY / max(stream(_reach, *arguments)))
+        self.point = self._evaluate(from_slopes, from_levels)
         raise self._failure(
             "no step improved the likelihood",
             "Look for extreme values in the regressors and the offset.",
@@ -290,72 +342,18 @@ class _Step(NamedTuple):
     projection: Floats
 
 
-def _offset_extremes(block: Block) -> tuple[float, float]:
-    if block.offset is None:
-        return 0.0, 0.0
-    return block.offset.min(initial=np.inf), block.offset.max(initial=-np.inf)
-
-
-def _totals(
-    block: Block, columns: Columns, slopes: Floats, levels: Floats
-) -> tuple[float, float, int]:
-    index = 0.0 if block.offset is None else _index(block, columns, slopes, levels, 0.0).sum()
-    return block.y.sum(), index, len(block)
-
-
-def _no_levels(effects: Effects) -> Floats:
-    return np.zeros(effects.level_count)
-
-
-def _index(block: Block, columns: Columns, slopes: Floats, levels: Floats, shift: float) -> Floats:
-    start = np.full(len(block), shift) if block.offset is None else block.offset + shift
-    return linear_index(
-        block.effects, columns if slopes.any() else NO_COLUMNS, slopes, levels, start
-    )
-
-
-def _state(
-    family: Family, block: Block, columns: Columns, slopes: Floats, levels: Floats, shift: float
-) -> State:
-    return family.evaluate(block, _index(block, columns, slopes, levels, shift))
-
-
 def _eta(
     block: Block, columns: Columns, slopes: Floats, levels: Floats, shift: float, intercepts: Floats
 ) -> Floats:
-    return _index(block, columns, slopes, levels, shift) + block.effects.spread(intercepts)
-
-
-def _term_sums(effects: Effects, state: State, term: int) -> Floats:
-    one_term = effects._replace(codes=effects.codes[term : term + 1], slopes=effects.slopes[:0])
-    scores = state.weights * state.response
-    return np.stack([level_sums(one_term, scores), level_sums(one_term, state.weights)])
-
-
-def _log_ratios(sums: Floats) -> Floats:
-    return np.log1p(np.maximum(sums[0] * reciprocal(sums[1]), 1e-12 - 1))
-
-
-def _zero_shares(block: Block, state: State) -> tuple[int, int, float, float]:
-    zeros = block.y == 0
-    return len(block), int(zeros.sum()), state.weights.sum(), float(state.weights @ zeros)
-
-
-def _blended_state(share: float, *at: Any) -> State:
-    """The regression that IRLS would run from means this share of the way to the outcomes."""
-    state = _state(*at)
-    ratios = 1 + share * state.response
-    # Single precision is plenty for a start, and its logarithm is several times faster.
-    response = (1 + state.response) / ratios + (
-        np.log(np.minimum(ratios, 1e30), dtype=np.float32) - 1
+    return starting.index_at(block, columns, slopes, levels, shift) + block.effects.spread(
+        intercepts
     )
-    return state._replace(weights=state.weights * ratios, response=response)
 
 
-def _stiffened(state: State, share: float) -> State:
-    """The same scores, with more curvature where a mean is far below its outcome and has none."""
-    ratios = 1 + share * np.maximum(state.response, 0)
-    return state._replace(weights=state.weights * ratios, response=state.response / ratios)
+def _is_positive(gram: Floats, squares: Floats) -> bool:
+    """Whether the curvature has no negative direction, beyond rounding."""
+    scaled = gram / np.sqrt(np.outer(squares, squares))
+    return bool(np.isfinite(scaled).all() and (np.linalg.eigvalsh(scaled) > -1e-12).all())
 
 
 def _moved(levels: Floats, direction: Floats, length: float) -> Floats:

@@ -10,6 +10,7 @@ from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.arrays import Floats
 from hdfe_pml.errors import DataError
 from hdfe_pml.estimation import Estimation
+from hdfe_pml.fitting.families import Gaussian
 from hdfe_pml.inference.variance import Ids, sums_by_code
 from hdfe_pml.results.refitting import NoEstimate, project, refit
 from hdfe_pml.results.scores import EstimationScores, kept_regressors
@@ -52,12 +53,15 @@ def restricted_scores(
     names = [f"combination {number + 1}" for number in range(free.shape[1])]
     smaller = refit(estimation, blocks, columns, names)
     states = smaller.optimum.point.states
+    if isinstance(smaller.family, Gaussian):  # its observed curvature may be negative at the null
+        states = each(smaller.family.damped(1.0).evaluate, smaller.blocks, smaller.eta())
     at_null = replace(
         optimum,
         point=optimum.point._replace(states=states),
         projection=project(estimation, optimum.columns, width, states.field("weights")),
     )
-    scores = EstimationScores(replace(estimation, optimum=at_null), smaller.eta())
+    restricted = replace(estimation, family=smaller.family, optimum=at_null)
+    scores = EstimationScores(restricted, smaller.eta())
     codes = scores.row_codes(cluster, "score_bootstrap()")
     pulls = scores.by_row() @ (matrix @ scores.influence[:width]).T
     sums = sums_by_code(pulls, codes, codes.max() + 1)

@@ -14,6 +14,7 @@ from hdfe_pml.arrays import Floats
 from hdfe_pml.design.tables import Table
 from hdfe_pml.errors import SpecificationError, require_choice, warn
 from hdfe_pml.estimation import Estimation
+from hdfe_pml.fitting.families import Linear, total_weight
 from hdfe_pml.fitting.family import Goodness
 from hdfe_pml.fitting.irls import Iteration
 from hdfe_pml.inference.intervals import coefficient_table
@@ -67,7 +68,7 @@ class Fit(Hypotheses, Presentation):
         return cls(estimation, scores, goodness, rule, variance, convention)
 
     def __repr__(self) -> str:
-        family = self._estimation.family.name
+        family = self._estimation.name
         return f"<{family} fit of {self.formula!r} on {self.nobs:,} observations>"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -106,6 +107,11 @@ class Fit(Hypotheses, Presentation):
 
     def tidy(self, level: float = 0.95, *, irr: bool = False) -> pd.DataFrame:
         """Estimates, errors, z, p-values and limits. With `irr`, as incidence-rate ratios."""
+        if irr and isinstance(self._estimation.family, Linear):
+            raise SpecificationError(
+                "Incidence-rate ratios and percent effects need a log link, and ols has none. If "
+                'the outcome is a log, use nlcom, as in nlcom("100 * (exp(x) - 1)").'
+            )
         return coefficient_table(self.coef(), self.se(), level, exponentiate=irr)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
@@ -156,13 +162,30 @@ class Fit(Hypotheses, Presentation):
 
     @property
     def loglik_null(self) -> float:
-        """The same with one mean for all rows, ignoring effects and offset."""
-        return self._goodness.loglik_null
+        """The same with one mean for all rows, ignoring effects and offset. NaN unless Poisson."""
+        return self._goodness.loglik_null if self._estimation.dispersion is None else math.nan
 
     @property
     def pseudo_r2(self) -> float:
         """1 - loglik / loglik_null."""
         return 1 - self.loglik / self.loglik_null if self.loglik_null else math.nan
+
+    @property
+    def r2(self) -> float | None:
+        """For least squares, the share of the outcome's variance explained, effects included."""
+        return self._goodness.r2
+
+    @property
+    def dispersion(self) -> float | None:
+        """For `negbin`, alpha in Var = mu + alpha·mu²: 0 is Poisson, and infinity gamma."""
+        chosen = self._estimation.dispersion
+        return None if chosen is None else chosen.alpha
+
+    @property
+    def variance_terms(self) -> tuple[float, float] | None:
+        """For a scale-free `negbin`, a and b in Var = a·mu + b·mu²."""
+        chosen = self._estimation.dispersion
+        return None if chosen is None else chosen.terms
 
     @property
     def df_model(self) -> int:
@@ -202,7 +225,13 @@ class Fit(Hypotheses, Presentation):
 
     @property
     def rss(self) -> float:
-        """ppmlhdfe's weighted sum of squared working residuals, scaled to the observations."""
+        """ppmlhdfe's weighted sum of squared working residuals, scaled to the observations.
+
+        For least squares, the residuals are the plain ones.
+        """
+        if self.r2 is not None:
+            mass = total(total_weight, self._estimation.blocks)
+            return self.nobs * self._goodness.pearson / mass
         return self.nobs * self._goodness.pearson / self._estimation.optimum.projection.mass
 
     @property
@@ -238,7 +267,7 @@ class Fit(Hypotheses, Presentation):
     def notes(self) -> tuple[str, ...]:
         """What a reader of the estimates should know, in words."""
         of_sample = notes.sample_notes(self._estimation) + notes.separation_notes(self._estimation)
-        return (*of_sample, *self._variance.notes)
+        return (*of_sample, *notes.dispersion_notes(self._estimation), *self._variance.notes)
 
     @property
     def convergence(self) -> Convergence:

@@ -62,7 +62,7 @@ def average_effects(
         warn(" ".join(refusals))
     values = pd.Series({name: average.value for name, average in averages.items()})
     loadings = _loadings(scores, list(averages.values()))
-    return values.rename_axis("term"), DerivedScores(scores.estimation, loadings)
+    return values.rename_axis("term"), DerivedScores(scores.estimation, loadings, scores.nuisance)
 
 
 class _Rows:
@@ -190,7 +190,8 @@ def _loadings(scores: EstimationScores, averages: Sequence[_Average]) -> Floats:
     weights = optimum.point.states.field("weights")
     by_index = np.column_stack([average.by_index for average in averages])
     by_slope = np.column_stack([average.by_slope for average in averages])
-    targets = by_index / np.maximum(joined(weights), 1e-300)[:, None]
+    curvature = joined(weights)
+    targets = by_index / np.where(curvature == 0, 1e-300, curvature)[:, None]
     columns = each(_as_columns, by_block(blocks, targets))
     fitted = project(estimation, columns, count, weights).coefficients
     effects = blocks.field("effects")

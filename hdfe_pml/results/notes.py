@@ -1,5 +1,7 @@
 """Plain words for the rows and regressors that a fit left out."""
 
+import math
+
 from hdfe_pml.errors import plural
 from hdfe_pml.estimation import Estimation
 from hdfe_pml.existence.sample import Omission, Reason
@@ -41,6 +43,8 @@ def sample_notes(estimation: Estimation) -> list[str]:
     if estimation.dataset.model.subset is not None:
         why[Reason.missing] = "outside the condition or with a missing value"
     notes = [f"Dropped {plural(counts[r], 'row')} {text}." for r, text in why.items() if counts[r]]
+    if estimation.dataset.model.market and (empty := estimation.dataset.empty_markets):
+        notes.append(f"Dropped {plural(empty, 'empty market')}, with no flow to form shares from.")
     names = estimation.encoding.names
     by_reason: dict[str, list[str]] = {}
     for position, omission in sorted(estimation.omitted.items()):
@@ -70,6 +74,16 @@ def separation_notes(estimation: Estimation) -> list[str]:
         f"{names[partner]} has no finite estimate of its own: its coefficient stands for {text}."
         for partner, text in combinations.items()
     ]
+
+
+def dispersion_notes(estimation: Estimation) -> list[str]:
+    """Says when a negative binomial has become one of its limits."""
+    chosen = estimation.dispersion
+    if chosen is None or chosen.method == "fixed" or 0 < chosen.alpha < math.inf:
+        return []
+    if chosen.alpha == 0:
+        return ["The dispersion is at its boundary of zero, so these are the Poisson estimates."]
+    return ["The variance has no term in the mean alone, so these are the gamma estimates."]
 
 
 def _listed(names: list[str]) -> str:

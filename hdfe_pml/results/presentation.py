@@ -54,7 +54,7 @@ class Presentation:
         roles = {"weights": weights, "offset": model.offset, "exposure": model.exposure}
         statistics = {name: getattr(fit, name, None) for name in _STATISTICS}
         return Facts(
-            family=estimation.family.name,
+            family=estimation.name,
             outcome=model.outcome.text,
             effects=[name for effect in model.effects for name in effect.term_names],
             roles={role: column for role, column in roles.items() if column is not None},

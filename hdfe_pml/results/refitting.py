@@ -15,8 +15,9 @@ from hdfe_pml.errors import DataError
 from hdfe_pml.estimation import Estimation
 from hdfe_pml.existence.pruning import PruningRules
 from hdfe_pml.existence.sample import Sample
-from hdfe_pml.fitting.irls import Irls
+from hdfe_pml.fitting.families import Linear
 from hdfe_pml.runtime.passes import Shards, each, total
+from hdfe_pml.solving import final_fit, first_fit
 
 
 class NoEstimate(DataError):
@@ -34,16 +35,24 @@ def refit(
     names: Sequence[str],
     start: Floats | None = None,
 ) -> Estimation:
-    """Repeats the existence checks. Singletons stay, since they do not move the slopes.
+    """Repeats the existence checks, and the choice of a dispersion. Singletons stay.
 
     `start` gives slopes which, with the fitted effects, make the fitted index. The result serves
     for coefficients and variances only.
     """
     model, optimum = estimation.dataset.model, estimation.optimum
-    rules = PruningRules(singletons=False, all_zero=True, frequency_weights=False)
-    sample = Sample(blocks, estimation.level_map, rules, model.has_intercept, _method(estimation))
+    linear = isinstance(estimation.family, Linear)
+    rules = PruningRules(singletons=False, all_zero=not linear, frequency_weights=False)
+    sample = Sample(
+        blocks,
+        estimation.level_map,
+        rules,
+        model.has_intercept,
+        _method(estimation),
+        any_sign=linear,
+    )
     columns = each(Columns.keeping, columns, sample.prune())
-    certificate = sample.settle(columns, len(names), frozenset({"fe", "exact"}))
+    certificate = sample.settle(columns, len(names), frozenset(() if linear else ("fe", "exact")))
     if certificate is not None:
         sample.drop_separated(certificate)
     if sample.omitted:
@@ -53,8 +62,9 @@ def refit(
         shift = optimum.shift + sample.centres @ start - estimation.centres @ estimation.slopes
         point = optimum.point._replace(slopes=start)
         warm = replace(optimum, basis=np.eye(len(names)), point=point, shift=float(shift))
-    family, solver = estimation.family, estimation.settings.solver
-    irls = Irls(sample.absorber, sample.columns, sample.projection, len(names), family, solver)
+    wanted, solver = estimation.dispersion or estimation.family, estimation.settings.solver
+    first = first_fit(sample, sample.absorber, wanted, solver, warm)
+    solved = final_fit(sample, sample.absorber, wanted, solver, first)
     return replace(
         estimation,
         encoding=cast(Encoding, SimpleNamespace(names=names)),
@@ -63,7 +73,9 @@ def refit(
         omitted={},
         positions=sample.positions,
         centres=sample.centres,
-        optimum=irls.run(model.has_intercept, warm),
+        family=solved.family,
+        optimum=solved.optimum,
+        dispersion=solved.dispersion,
     )
 
 

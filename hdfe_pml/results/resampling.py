@@ -21,6 +21,7 @@ from hdfe_pml.results.scores import (
 )
 from hdfe_pml.runtime.passes import Shards, each
 from hdfe_pml.runtime.progress import report, showing_progress
+from hdfe_pml.solving import NoGammaEstimate
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Resampled:
                         estimates.append(_coefficients(estimation, columns, weights))
                 except NoEstimate as error:
                     failures.update(f"no estimate of {name}" for name in error.names)
+                except NoGammaEstimate:
+                    failures["no gamma estimate"] += 1
                 except DataError:
                     failures["too few usable rows"] += 1
                 except ConvergenceError:

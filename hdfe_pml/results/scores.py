@@ -6,7 +6,7 @@ carries the result to the user's regressors and to the intercept as Stata define
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from hdfe_pml.existence.sample import unit_weights
 from hdfe_pml.fitting.family import State
 from hdfe_pml.inference.variance import Ids, sums_by_code
 from hdfe_pml.results.degrees import absorbed_table
+from hdfe_pml.results.nuisance import Nuisance, nuisance_of
 from hdfe_pml.runtime.lanes import WIDTH, pack_count, unpacked
 from hdfe_pml.runtime.passes import Shards, each, fetch, total
 
@@ -65,6 +66,8 @@ class _OnSample:
             spent = int(absorbed_table(estimation, ())["coefficients"].sum())
             spent += len(estimation.positions) + len(model.absorbed) - len(model.effects)
         goodness = family.goodness(total(family.statistics, estimation.blocks, estimation.eta()))
+        if estimation.dispersion is not None and estimation.dispersion.terms is not None:
+            return goodness.pearson / (self.nobs - spent) if self.nobs > spent else np.nan
         return family.scale(goodness.pearson, self.nobs - spent)
 
 
@@ -91,6 +94,7 @@ class EstimationScores(_OnSample):
         self.bread[:width, :width] = (
             np.linalg.inv(gram * scales * scales[:, None]) * scales * scales[:, None]
         )
+        self.nuisance = nuisance_of(estimation, eta, self.bread[:width, :width])
 
     @cached_property
     def influence(self) -> Floats:
@@ -103,15 +107,22 @@ class EstimationScores(_OnSample):
         states, projection = optimum.point.states, optimum.projection.coefficients
         return self.estimation.blocks, optimum.columns, states, projection
 
+    @property
+    def _score_arguments(self) -> tuple[Shards[object], ...]:
+        blocks, nuisance = self.estimation.blocks, self.nuisance
+        if nuisance is None:
+            return *self._arguments, blocks.alongside([None] * len(blocks.parts))
+        return *self._arguments, each(_Pull, nuisance.errors, nuisance.shared)
+
     def outer(self) -> Floats:
         """The sum of each observation's score times its transpose."""
-        return total(_outer, *self._arguments, self._frequency)[: self._size, : self._size]
+        return total(_outer, *self._score_arguments, self._frequency)[: self._size, : self._size]
 
     def clustered(self, ids: Ids) -> tuple[Floats, int]:
         """The same for the scores' sums by cluster, and the number of clusters."""
         dataset, packs = self.estimation.dataset, pack_count(self._width + 1)
         gram, count = dataset.cluster_gram(
-            self.estimation.blocks, ids, packs, _add_scores, *self._arguments
+            self.estimation.blocks, ids, packs, _add_scores, *self._score_arguments
         )
         return gram[: self._size, : self._size], count
 
@@ -120,6 +131,9 @@ class EstimationScores(_OnSample):
         projection, width = self.estimation.optimum.projection, self._width
         information = np.eye(self._size) * projection.mass
         information[:width, :width] = projection.gram[:width, :width]
+        if self.nuisance is not None:
+            shared = self.nuisance.shared[: self._size]
+            information += np.outer(shared, shared / self.nuisance.information)
         return self._dispersion(convention) * information
 
     def partialled(self) -> Floats:
@@ -128,7 +142,7 @@ class EstimationScores(_OnSample):
 
     def by_row(self) -> Floats:
         """Each row's score, weight included, in the order of the blocks. As long as the data."""
-        return np.vstack(fetch(each(_row_scores, *self._arguments)))[:, : self._size]
+        return np.vstack(fetch(each(_row_scores, *self._score_arguments)))[:, : self._size]
 
     def repair_scales(self, convention: str) -> Floats:
         """Stata scales regressors by their deviation. fixest has no constant beside effects."""
@@ -145,12 +159,17 @@ class EstimationScores(_OnSample):
 class DerivedScores(_OnSample):
     """Implements `Scores` for statistics whose error is `loadings` times the rows' residuals."""
 
-    def __init__(self, estimation: Estimation, loadings: Floats) -> None:
+    def __init__(self, estimation: Estimation, loadings: Floats, nuisance: Nuisance | None) -> None:
         super().__init__(estimation)
         states = estimation.optimum.point.states
         self._loadings, self._weights = loadings, joined(states.field("weights"))
         self._rows = loadings * (self._weights * joined(states.field("response")))[:, None]
         self.influence = np.eye(loadings.shape[1])
+        self._from_nuisance = np.zeros_like(self.influence)
+        if nuisance is not None:
+            shared = joined(nuisance.cross) @ loadings
+            self._rows -= np.outer(joined(nuisance.errors), shared)
+            self._from_nuisance = np.outer(shared, shared / nuisance.information)
 
     def by_row(self) -> Floats:
         """Each row's score, weight included."""
@@ -170,7 +189,7 @@ class DerivedScores(_OnSample):
     def model_based(self, convention: str) -> Floats:
         """The variance of the summed scores if the family's variance function is right."""
         information = self._loadings.T @ (self._loadings * self._weights[:, None])
-        return self._dispersion(convention) * information
+        return self._dispersion(convention) * (information + self._from_nuisance)
 
     def repair_scales(self, convention: str) -> Floats:
         """No repair, which would make one statistic's error depend on the others asked for."""
@@ -216,30 +235,57 @@ def _weighted_sums(
     return sums, mass, float(weights @ (eta if block.offset is None else eta - block.offset))
 
 
+class _Pull(NamedTuple):
+    """A block's part of a `Nuisance`."""
+
+    errors: Floats
+    shared: Floats
+
+
 def _score_chunks(
-    block: Block, columns: Columns, state: State, projection: Floats
+    block: Block, columns: Columns, state: State, projection: Floats, pull: _Pull | None = None
 ) -> Iterator[tuple[slice, Floats, Floats]]:
-    """Rows, their packed partialled-out columns with a constant after them, and their residuals."""
+    """Rows, their packed partialled-out columns with a constant after them, and their residuals.
+
+    The product of the last two is the score. With a `pull`, the columns hold all of it.
+    """
     for rows, work in residual_chunks(block.effects, columns, state.weights, projection):
         work[columns.width // WIDTH, :, columns.width % WIDTH] = 1
-        yield rows, work, state.weights[rows] * state.response[rows]
+        scores = state.weights[rows] * state.response[rows]
+        if pull is not None:
+            shared = np.pad(pull.shared, (0, WIDTH * len(work) - len(pull.shared)))
+            work *= scores[:, None]
+            work -= shared.reshape(-1, 1, WIDTH) * pull.errors[rows, None]
+            scores = np.ones(len(scores))
+        yield rows, work, scores
 
 
 def _outer(
-    block: Block, columns: Columns, state: State, projection: Floats, frequency: bool
+    block: Block,
+    columns: Columns,
+    state: State,
+    projection: Floats,
+    pull: _Pull | None,
+    frequency: bool,
 ) -> Floats:
     gram = np.zeros((WIDTH * len(projection),) * 2)
-    for rows, work, scores in _score_chunks(block, columns, state, projection):
+    for rows, work, scores in _score_chunks(block, columns, state, projection, pull):
         copies = block.weights[rows] if frequency and block.weights is not None else 1
         gram += weighted_gram(work, scores**2 / copies)
     return gram
 
 
 def _add_scores(
-    codes: Integers, sums: Floats, block: Block, columns: Columns, state: State, projection: Floats
+    codes: Integers,
+    sums: Floats,
+    block: Block,
+    columns: Columns,
+    state: State,
+    projection: Floats,
+    pull: _Pull | None,
 ) -> None:
     codes = codes.astype(np.int64, copy=False)
-    for rows, work, scores in _score_chunks(block, columns, state, projection):
+    for rows, work, scores in _score_chunks(block, columns, state, projection, pull):
         add_packs_by_code(codes[rows], work, scores, sums)
 
 
@@ -250,8 +296,10 @@ def _partialled(block: Block, columns: Columns, state: State, projection: Floats
     return result
 
 
-def _row_scores(block: Block, columns: Columns, state: State, projection: Floats) -> Floats:
+def _row_scores(
+    block: Block, columns: Columns, state: State, projection: Floats, pull: _Pull | None
+) -> Floats:
     result = np.empty((len(block), WIDTH * len(projection)))
-    for rows, work, scores in _score_chunks(block, columns, state, projection):
+    for rows, work, scores in _score_chunks(block, columns, state, projection, pull):
         result[rows] = unpacked(work) * scores[:, None]
     return result
