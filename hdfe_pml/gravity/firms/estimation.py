@@ -1,0 +1,171 @@
+"""The bilateral trade equation on scaled trade (section 5.6)."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hdfe_pml as hp
+from hdfe_pml.arrays import Floats
+from hdfe_pml.design.formula import parse_formula
+from hdfe_pml.design.model import Model
+from hdfe_pml.design.tables import Table, as_floats
+from hdfe_pml.errors import ConvergenceError, DataError, HdfeWarning, SpecificationError
+from hdfe_pml.gravity.firms.arguments import (
+    SHAPE,
+    checked_dispersion,
+    checked_shape,
+    positive_values,
+)
+from hdfe_pml.gravity.firms.result import FiniteFirmFit
+from hdfe_pml.gravity.firms.scaling import scale
+from hdfe_pml.gravity.pairs import Pairs
+from hdfe_pml.results.fit import Fit
+from hdfe_pml.results.rules import variance_rule
+from hdfe_pml.runtime.progress import report, showing_progress
+from hdfe_pml.solver import Solver
+
+_TOLERANCE = 1e-7  # relative, of the fixed point
+_MOST_STEPS = 100
+
+
+def finite_firms(
+    formula: str,
+    data: Any,
+    entry_costs: Any,
+    *,
+    exporter: str = "exporter",
+    importer: str = "importer",
+    dispersion: float | str = "iterated",
+    shape: float = SHAPE,
+    cluster: str | list[str] | None = None,
+    vcov: Any = None,
+    convention: str = "stata",
+    solver: Solver | None = None,
+) -> FiniteFirmFit:
+    """Gravity with a whole number of firms, as in Eaton, Kortum and Sotelo (2011).
+
+    Args:
+        formula: The flow in levels and the trade costs, as in `"trade ~ log(dist) + border"`.
+            Exporter and importer effects are added.
+        data: A row for each foreign pair, zeros included. Only `equilibrium` uses home sales.
+        entry_costs: By country, in the unit of the flows, as `entry_costs` returns them.
+        exporter: The column of sellers.
+        importer: The column of buyers.
+        dispersion: The variance of the trade-cost shock: 0 for Poisson, a number for the negative
+            binomial, or "iterated" for the value that its own residuals imply.
+        shape: The Pareto shape of sales, theta / (sigma - 1).
+        cluster: As in `hp.ppml`.
+        vcov: As in `hp.ppml`.
+        convention: As in `hp.ppml`.
+        solver: As in `hp.ppml`.
+    """
+    shape = checked_shape(shape, above=2)
+    iterated = isinstance(dispersion, str) and dispersion == "iterated"
+    assumed = 0.0 if iterated else checked_dispersion(dispersion, '"iterated" or ')
+    model = parse_formula(formula, variance_ids=variance_rule(vcov, cluster).ids)
+    frame, pairs, flows = _foreign_rows(model, data, exporter, importer)
+    costs = positive_values(entry_costs, "entry_costs", pairs.countries).to_numpy()
+    scaled = scale(pairs.gather(flows), costs[pairs.importer], shape)
+    outcome = "scaled_trade"
+    while outcome in frame:
+        outcome = f"_{outcome}"
+    frame = frame.assign(**{outcome: scaled})
+    effects = " + ".join(n if n.isidentifier() else f"`{n}`" for n in (exporter, importer))
+    equation = f"{outcome} ~ {formula.partition('~')[2].strip()} | {effects}"
+
+    def implied_by(value: float) -> float:
+        report(f"dispersion {value:.6g}")
+        with warnings.catch_warnings():  # the last fit repeats them
+            warnings.simplefilter("ignore", HdfeWarning)
+            fit = _regress(equation, frame, value, solver=solver)
+        return implied_dispersion(scaled, _means(fit, pairs))
+
+    with showing_progress("Fitting finite firms"):
+        if iterated:
+            assumed = fixed_point(implied_by)
+        options = {"cluster": cluster, "vcov": vcov, "convention": convention, "solver": solver}
+        fit = _regress(equation, frame, assumed, **options)
+    means = _means(fit, pairs)
+    implied = implied_dispersion(scaled, means)
+    return FiniteFirmFit(fit, assumed, implied, shape, pairs, frame.index, flows, costs, means)
+
+
+def implied_dispersion(scaled: Floats, means: Floats) -> float:
+    """Equation (32): the slope of excess squared residuals on squared means."""
+    return float(((scaled - means) ** 2 - means) @ means**2 / (means**4).sum())
+
+
+def fixed_point(implied_by: Callable[[float], float]) -> float:
+    """The dispersion that implies itself, or 0 if the data show none.
+
+    The search starts at 1, since Poisson residuals imply far too little and can hold it near 0.
+    """
+    from scipy.optimize import brentq
+
+    gap = cache(lambda value: max(implied_by(value), 0.0) - value)
+    value, history = 1.0, []
+    for step in range(_MOST_STEPS):
+        history.append((value, gap(value)))
+        if abs(gap(value)) <= _TOLERANCE * value:
+            return value
+        # Overshooting by more each time brackets the root even where plain iteration crawls.
+        ratio = (1 + gap(value) / value) ** (1.5 * (step + 1)) if value else 0.0
+        trial = value * min(ratio, 10.0) if value else gap(value)
+        if gap(trial) * gap(value) < 0:
+            return float(brentq(gap, value, trial, xtol=1e-14, rtol=_TOLERANCE))
+        value = trial
+    raise ConvergenceError(
+        f"No dispersion implies itself after {_MOST_STEPS} steps. Give it as a number, and compare "
+        "it with the implied one.",
+        history,
+    )
+
+
+def _foreign_rows(
+    model: Model, data: Any, exporter: str, importer: str
+) -> tuple[pd.DataFrame, Pairs, Floats]:
+    """The rows to fit, their places, and the matrix of flows with any home sales."""
+    flow, ids = model.outcome.column, [exporter, importer]
+    if flow is None or model.effects:
+        raise SpecificationError(
+            'The formula must be like "trade ~ log(dist) + border": a column of flows in levels, '
+            "and no '|', since exporter and importer effects are added."
+        )
+    columns = list(dict.fromkeys([*ids, *model.columns]))
+    frame = Table.of(data).load(columns, ids=[*ids, *model.ids], numbers=model.numbers)
+    every = Pairs.of(frame, exporter, importer, home=False)
+    if len(every.countries) < 3:
+        raise DataError("Exporter and importer effects need at least three countries. Add more.")
+    abroad = every.exporter != every.importer
+    pairs = Pairs(every.countries, every.exporter[abroad], every.importer[abroad])
+    own = np.arange(len(pairs.countries))
+    with_home = np.append(pairs.exporter, own), np.append(pairs.importer, own)
+    Pairs(pairs.countries, *with_home).require_all()
+    flows = pairs.matrix(frame[flow][abroad], "flow", absent=np.nan)
+    home = every.exporter[~abroad]
+    flows[home, home] = as_floats(frame[flow], "flow")[~abroad]
+    return frame[abroad], pairs, flows
+
+
+def _regress(equation: str, frame: pd.DataFrame, dispersion: float, **options: Any) -> Fit:
+    # A singleton still has a mean, and so a probability of zero.
+    if dispersion == 0:
+        return hp.ppml(equation, frame, keep_singletons=True, **options)
+    with warnings.catch_warnings():  # the model fixes the unit of scaled trade
+        warnings.filterwarnings("ignore", r"(?s).*\bunits?\b", HdfeWarning)
+        return hp.negbin(equation, frame, dispersion=dispersion, keep_singletons=True, **options)
+
+
+def _means(fit: Fit, pairs: Pairs) -> Floats:
+    """Zeros that the model fits perfectly have left the sample, and their mean is 0."""
+    sample = fit.sample
+    if (missing := (sample == "missing").to_numpy()).any():
+        raise DataError(
+            f"A regressor or a cluster is missing in {pairs.describe(missing)}. Fill it in, or "
+            "drop those countries on both sides."
+        )
+    return np.where((sample == "used").to_numpy(), fit.predict().to_numpy(), 0.0)
