@@ -108,7 +108,7 @@ class Sample:
     ) -> Shards[Floats] | None:
         """Take the regressors and omit the collinear. Gives a certificate if rows are separated."""
         self.columns, self.positions, self.centres = columns, np.arange(width), np.zeros(width)
-        weights = each(positive_rows, self.blocks)
+        weights = each(unit_weights if self.any_sign else positive_rows, self.blocks)
         moments = spread(columns, weights)
         has_zeros = moments.mass < total(len, self.blocks)
         if not has_zeros or not checks & {"exact", "simplex"}:

@@ -53,12 +53,16 @@ def restricted_scores(
     names = [f"combination {number + 1}" for number in range(free.shape[1])]
     smaller = refit(estimation, blocks, columns, names)
     states = smaller.optimum.point.states
-    if isinstance(smaller.family, Gaussian):  # its observed curvature may be negative at the null
+    projection = project(estimation, optimum.columns, width, states.field("weights"))
+    curvature = projection.gram[:width, :width] * units * units[:, None]
+    if isinstance(smaller.family, Gaussian) and np.linalg.eigvalsh(curvature)[0] <= 0:
+        # Far from the estimate its observed curvature can be negative. The expected one never is.
         states = each(smaller.family.damped(1.0).evaluate, smaller.blocks, smaller.eta())
+        projection = project(estimation, optimum.columns, width, states.field("weights"))
     at_null = replace(
         optimum,
         point=optimum.point._replace(states=states),
-        projection=project(estimation, optimum.columns, width, states.field("weights")),
+        projection=projection,
     )
     restricted = replace(estimation, family=smaller.family, optimum=at_null)
     scores = EstimationScores(restricted, smaller.eta())

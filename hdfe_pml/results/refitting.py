@@ -7,16 +7,16 @@ from typing import cast
 
 import numpy as np
 
-from hdfe_pml.absorb.absorber import Absorber, Projection, Regression
+from hdfe_pml.absorb.absorber import MAX_REFINEMENTS, Absorber, Projection, Regression
 from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.arrays import Floats
 from hdfe_pml.design.regressors import Encoding
-from hdfe_pml.errors import DataError
+from hdfe_pml.errors import ConvergenceError, DataError
 from hdfe_pml.estimation import Estimation
 from hdfe_pml.existence.pruning import PruningRules
 from hdfe_pml.existence.sample import Sample
 from hdfe_pml.fitting.families import Linear
-from hdfe_pml.runtime.passes import Shards, each, total
+from hdfe_pml.runtime.passes import Shards, each, stream, total
 from hdfe_pml.solving import final_fit, first_fit
 
 
@@ -86,8 +86,31 @@ def project(
     absorber = Absorber(estimation.blocks, estimation.level_map, _method(estimation))
     regression, start = Regression(columns, weights), absorber.zeros(width + 1)
     tolerance = estimation.settings.solver.inner_tolerance
+    if min(stream(_lowest, weights)) < 0:
+        return _project_signed(absorber, regression, start, tolerance)
     squares = np.diag(absorber.moments(regression, start).gram)
     return absorber.project(regression, start, tolerance, 1e-24 * squares)
+
+
+def _project_signed(
+    absorber: Absorber, regression: Regression, start: Shards[Floats], tolerance: float
+) -> Projection:
+    """Gaussian curvature can be negative on some rows, and then so can a sum of squares."""
+    sizes = regression._replace(weights=each(np.abs, regression.weights))
+    floors = tolerance**2 * np.diag(absorber.moments(sizes, start).gram)
+    for attempt in range(MAX_REFINEMENTS):
+        moments = absorber.moments(regression, start, careful=True)
+        projection = absorber.improve(moments, floors, np.zeros(len(floors)), refactor=False)
+        start = projection.coefficients
+        if attempt and (np.abs(projection.errors) <= 1e4 * floors).all():
+            return projection
+    raise ConvergenceError(
+        'The projection on the effects did not converge. Try Solver(method="cholesky").'
+    )
+
+
+def _lowest(values: Floats) -> float:
+    return float(values.min(initial=0))
 
 
 def _method(estimation: Estimation) -> str:
