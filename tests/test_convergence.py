@@ -100,6 +100,21 @@ def test_outcomes_over_fifteen_orders_of_magnitude(carrier, method):
     assert_scores_vanish(fit, frame, regressors, effects)
 
 
+@pytest.mark.parametrize("seed", range(25))
+def test_light_levels_in_noisy_sparse_designs(seed):
+    """Some levels have a trillionth of the weight, and their own equations must hold too."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({name: rng.integers(0, 30, 300) for name in "abc"})
+    frame = frame.assign(x=rng.normal(size=300), w=rng.lognormal(0, 3, 300))
+    index = sum(rng.normal(0, 4, 30)[frame[name]] for name in "abc") + rng.normal(0, 1, 300)
+    frame["y"] = np.exp(index) * (rng.random(300) > 0.2)
+    fit = hp.ppml("y ~ x | a + b + c", frame, weights="w")
+    rows = frame.assign(y=frame["y"] * frame["w"], mu=fit.predict() * frame["w"]).dropna()
+    for name in "abc":
+        totals = rows.groupby(name)[["y", "mu"]].sum()
+        np.testing.assert_allclose(totals["mu"], totals["y"], rtol=2e-8)
+
+
 def test_nearly_all_zeros():
     frame = random_panel(0, rows=6000, levels=30)
     frame["y"] *= np.random.default_rng(1).random(6000) < 0.025

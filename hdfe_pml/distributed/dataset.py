@@ -13,7 +13,7 @@ from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.dataset import REASONS, Adder, index_of, missing_in_sample
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import Encoding, FormulaRegressors
-from hdfe_pml.design.rows import Fault, Rows, no_usable_rows, raise_first
+from hdfe_pml.design.rows import Fault, Rows, count_empty_markets, no_usable_rows, raise_first
 from hdfe_pml.design.tables import Table, not_on_dask, require_columns
 from hdfe_pml.distributed import placement, regressors
 from hdfe_pml.distributed.clusters import cluster_gram
@@ -43,6 +43,7 @@ class DaskDataset:
         regressors.require_row_by_row([model.outcome, *model.regressors.expressions])
         self.model, self._formula, self._source = model, model.regressors, table.source
         self.runner = DaskRunner()
+        self.empty_markets = 0
         self.slope_loadings: dict[int, Floats] = {}
 
     def arrange(self, non_negative: bool) -> Shards[Block]:
@@ -57,7 +58,31 @@ class DaskDataset:
         by_block = [[parts[block] for parts, _ in numbered] for block in range(len(tallies))]
         numberings, rows = data.frames.alongside(by_block), coded.field("rows")
         self._first_reasons = each(_first_reasons, rows)
+        if self.model.market:
+            markets = [set(effect.ids) for effect in self.model.absorbed]
+            effect = markets.index(set(self.model.market))
+            rows = self._shares(coded, effect, *numbered[effect])
         return each(placement.place, coded, rows, self.layout, numberings)
+
+    def _shares(
+        self,
+        coded: Shards[placement.Coded],
+        effect: int,
+        numberings: Sequence[placement.Numbering],
+        count: int,
+    ) -> Shards[Rows]:
+        arguments = self._data.frames, coded, self.model, effect
+        sums = each(placement.own_market_sums, *arguments)
+        if placement.is_confined(self.model.market, self._data.key):
+            self.empty_markets = total(count_empty_markets, sums)
+        else:
+            parts = fetch(sums)
+            totals = np.zeros((len(parts[0]), count))
+            for part, numbering in zip(parts, numberings, strict=True):
+                np.add.at(totals.T, numbering, part.T)
+            self.empty_markets = count_empty_markets(totals)
+            sums = sums.alongside([totals[:, numbering] for numbering in numberings])
+        return each(placement.with_shares, *arguments, sums)
 
     def _check(self, tallies: Sequence[placement.Tally]) -> None:
         faults, gaps = Counter[Fault](), Counter[str]()

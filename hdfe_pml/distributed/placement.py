@@ -9,10 +9,10 @@ import pandas as pd
 
 from hdfe_pml.absorb.blocks import Block
 from hdfe_pml.absorb.layout import Layout, RowValues, Term, group_rows, make_block
-from hdfe_pml.arrays import Integers, boundaries
+from hdfe_pml.arrays import Floats, Integers, boundaries
 from hdfe_pml.design.codes import Coder, Codes
 from hdfe_pml.design.model import Model
-from hdfe_pml.design.rows import Fault, Rows, read_rows, union
+from hdfe_pml.design.rows import Fault, Rows, as_shares, market_sums, read_rows, union
 
 
 class Tally(NamedTuple):
@@ -90,6 +90,16 @@ def number_levels(tallies: Sequence[Tally], effect: int) -> tuple[list[Numbering
 def shared_codes(own: Integers, numbering: Numbering) -> Integers:
     """A block's codes as all blocks know them."""
     return own.astype(np.int64) + numbering if isinstance(numbering, int) else numbering[own]
+
+
+def own_market_sums(frame: pd.DataFrame, coded: Coded, model: Model, effect: int) -> Floats:
+    """By the frame's own codes for the market's effect."""
+    return market_sums(coded.rows, frame, model, *coded.codes[effect])
+
+
+def with_shares(frame: pd.DataFrame, coded: Coded, model: Model, effect: int, sums: Floats) -> Rows:
+    """`sums` cover all blocks, and go by the frame's own codes."""
+    return as_shares(coded.rows, frame, model, coded.codes[effect].values, sums)
 
 
 def place(coded: Coded, rows: Rows, layout: Layout, numberings: Sequence[Numbering]) -> Block:

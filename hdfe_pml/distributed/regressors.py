@@ -25,7 +25,7 @@ def require_row_by_row(expressions: Iterable[Expression]) -> None:
             continue
         for node in ast.walk(parse_code(expression.text)[0]):
             if isinstance(node, ast.Call):
-                name = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
+                name = str(getattr(node.func, "attr", None) or getattr(node.func, "id", ""))
                 is_contrast = ast.unparse(node.func).startswith("contr.")
                 allowed = name in _ROW_BY_ROW or is_contrast or _is_elementwise(name)
             elif isinstance(node, ast.Attribute):  # such as x.size

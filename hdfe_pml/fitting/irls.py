@@ -105,7 +105,7 @@ class Irls:
             self._rescale_levels()
             self._step_from_outcomes()
         for number in range(1, self.solver.max_iterations + 1):
-            if score > SWEEP_ABOVE and self.is_poisson:
+            if (score > SWEEP_ABOVE and self.is_poisson) or self._is_stalled():
                 self._rescale_levels()
             score_before, stiffness = score, min(score, 0.3) if in_trouble else 0.0
             score, projection, accurate = self._direction(stiffness, drift)
@@ -141,6 +141,12 @@ class Irls:
             f"of {score:.1e}, against a tolerance of {tolerance:g}",
             "Raise Solver(max_iterations=...), or look for extreme values in the data.",
         )
+
+    def _is_stalled(self) -> bool:
+        """Near the solution, a very light level's error can be too small for a solve to notice."""
+        scores = [step.score_residual for step in self.history[-2:]]
+        stalled = len(scores) == 2 and max(scores[0] / 2, self.solver.tolerance) < scores[1] < 1e-4
+        return stalled and (self.is_poisson or isinstance(self.family, Damped))
 
     def _direction(self, stiffness: float, drift: float) -> tuple[float, Projection, bool]:
         """As `_project`, with more curvature if there is too little to go by."""

@@ -105,6 +105,25 @@ def test_blocks_that_share_levels(client):
     np.testing.assert_allclose(fit.fixef()["d"], reference.fixef()["d"], atol=1e-8)
 
 
+@pytest.mark.parametrize("effects", ["exporter^sector", "exporter^importer^sector + exporter^year"])
+def test_multinomial(client, sectors, effects):
+    """Markets lie within blocks under the first effects, and across them under the second."""
+    empty = (sectors["importer"] == "AAC") & (sectors["year"] == 2001)
+    frame = sectors.assign(trade=sectors["trade"].mask(empty, 0))
+    fit, _ = compare(
+        hp.mpml, f"trade ~ log_tariff | {effects}", frame, market="importer^year^sector"
+    )
+    assert any("empty markets" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options"),
+    [("pml", {"family": "gamma"}), ("pml", {"family": "gaussian"}), ("ols", {}), ("negbin", {})],
+)
+def test_other_families(client, panel, estimator, options):
+    compare(getattr(hp, estimator), "y ~ x1 | a^c + b^c", panel.assign(y=panel["y"] + 1), **options)
+
+
 def test_no_effects(client, panel):
     compare(hp.ppml, "y ~ x1", panel, offset="off", cluster="g")
 
