@@ -7,7 +7,7 @@ from the last projection, and only as accurately as the distance from the soluti
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -223,9 +223,7 @@ class Irls:
         from_slopes, from_levels, loss = self.point.slopes, self.point.levels, self.point.loss
         del self.point  # evaluating it again takes less memory than holding two states
         at = self.family, self.blocks, self.columns, from_slopes, from_levels, self.shift
-        self.point = Point(
-            from_slopes, from_levels, each(starting.blended_state, 1 - kept, *at), loss, 0
-        )
+        self.point = Point(from_slopes, from_levels, each(_blended_state, 1 - kept, *at), loss, 0)
         projection = self._project(self.point.states, np.inf, rough=True)[1]
         slopes = self._newton_slopes(projection.gram)
         steps = each(_newton_levels, projection.coefficients, slopes)
@@ -360,6 +358,17 @@ def _is_positive(gram: Floats, squares: Floats) -> bool:
     """Whether the curvature has no negative direction, beyond rounding."""
     scaled = gram / np.sqrt(np.outer(squares, squares))
     return bool(np.isfinite(scaled).all() and (np.linalg.eigvalsh(scaled) > -1e-12).all())
+
+
+def _blended_state(share: float, *at: Any) -> State:
+    """The regression that IRLS would run from means this share of the way to the outcomes."""
+    state = starting.state_at(*at)
+    ratios = 1 + share * state.response
+    # Single precision is plenty for a start, and its logarithm is several times faster.
+    response = (1 + state.response) / ratios + (
+        np.log(np.minimum(ratios, 1e30), dtype=np.float32) - 1
+    )
+    return state._replace(weights=state.weights * ratios, response=response)
 
 
 def _moved(levels: Floats, direction: Floats, length: float) -> Floats:

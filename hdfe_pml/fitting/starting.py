@@ -1,7 +1,5 @@
 """Passes that evaluate a point, and that bring a Poisson fit near its solution."""
 
-from typing import Any
-
 import numpy as np
 
 from hdfe_pml.absorb.blocks import NO_COLUMNS, Block, Columns, Effects
@@ -63,17 +61,6 @@ def zero_shares(block: Block, state: State) -> tuple[int, int, float, float]:
     """The rows, the zeros, and the weight of each."""
     zeros = block.y == 0
     return len(block), int(zeros.sum()), state.weights.sum(), float(state.weights @ zeros)
-
-
-def blended_state(share: float, *at: Any) -> State:
-    """The regression that IRLS would run from means this share of the way to the outcomes."""
-    state = state_at(*at)
-    ratios = 1 + share * state.response
-    # Single precision is plenty for a start, and its logarithm is several times faster.
-    response = (1 + state.response) / ratios + (
-        np.log(np.minimum(ratios, 1e30), dtype=np.float32) - 1
-    )
-    return state._replace(weights=state.weights * ratios, response=response)
 
 
 def stiffened(state: State, share: float) -> State:
