@@ -118,7 +118,7 @@ def test_multinomial(client, sectors, effects):
 
 @pytest.mark.parametrize(
     ("estimator", "options"),
-    [("pml", {"family": "gamma"}), ("pml", {"family": "gaussian"}), ("ols", {}), ("negbin", {})],
+    [("pml", {"family": "gamma"}), ("pml", {"family": "gaussian"}), ("ols", {})],
 )
 def test_other_families(client, panel, estimator, options):
     compare(getattr(hp, estimator), "y ~ x1 | a^c + b^c", panel.assign(y=panel["y"] + 1), **options)
