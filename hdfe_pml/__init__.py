@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from hdfe_pml.reading import DataFile
     from hdfe_pml.results.fit import Fit
     from hdfe_pml.results.separation import Separation
+    from hdfe_pml.sensitivity import scale_sensitivity
     from hdfe_pml.simulate import simulate_gravity
     from hdfe_pml.solver import Solver
     from hdfe_pml.stata import ppmlhdfe
@@ -44,6 +45,7 @@ __all__ = [
     "pml",
     "ppml",
     "ppmlhdfe",
+    "scale_sensitivity",
     "simulate_gravity",
     "table",
 ]
@@ -57,6 +59,7 @@ _HOMES = {
     "reading": ["DataFile"],
     "results.fit": ["Fit"],
     "results.separation": ["Separation"],
+    "sensitivity": ["scale_sensitivity"],
     "simulate": ["simulate_gravity"],
     "solver": ["Solver"],
     "stata": ["ppmlhdfe"],

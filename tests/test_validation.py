@@ -74,10 +74,10 @@ def in_our_layout(case):
 
 
 @pytest.mark.parametrize("name", FIGURE_FILES)
-def test_figures_are_all_the_poisson_figures_of_the_reference_record(name):
+def test_figures_are_all_the_figures_of_the_reference_record(name):
     expected = {}
     for case in reference_record(name)["cases"]:
-        if "values" in case and not case["spec"].startswith(("OLS", "nbreg")):
+        if "values" in case:
             expected[case["id"]] = in_our_layout(case)
         if count := case.get("separated_rows_in_full_file"):
             expected["alligators_separated"] = {"dropped_separated": count["published"]}

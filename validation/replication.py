@@ -27,6 +27,7 @@ _HEADER: dict[str, Callable[[Any], Any]] = {
     "n_clusters": lambda fit: min(fit.n_clusters),
     "deviance": lambda fit: fit.deviance,
     "loglik": lambda fit: fit.loglik,
+    "alpha": lambda fit: fit.dispersion,
     "pseudo_r2": lambda fit: fit.pseudo_r2,
     "wald_chi2": lambda fit: fit.chi2,
     "wald_df": lambda fit: fit.df_model,

@@ -1,8 +1,8 @@
 """`hdfe-pml fit`."""
 
-import hdfe_pml as hp
 from hdfe_pml.cli.commands import refuse
 from hdfe_pml.cli.options import (
+    EstimatorOptions,
     File,
     FileOptions,
     Formula,
@@ -19,6 +19,7 @@ from hdfe_pml.design.formula import parse_formula
 def fit(
     file: File,
     formula: Formula,
+    estimator: EstimatorOptions,
     model: ModelOptions,
     variance: VarianceOptions,
     report: ReportOptions,
@@ -26,7 +27,7 @@ def fit(
     reading: FileOptions,
     solving: SolverOptions,
 ) -> None:
-    """Fit a Poisson model with fixed effects to a file.
+    """Fit a Poisson or related model with fixed effects to a file.
 
     Formulas are fixest's. After the bar, a^b interacts two ids, firm[t] absorbs an intercept and a
     slope for each firm, and firm[[t]] a slope alone. Before it, log(x), C(g), a:b and
@@ -39,12 +40,16 @@ def fit(
       hdfe-pml fit flows.csv "trade ~ rta | pair" --vcov driscoll-kraay --time year
       hdfe-pml fit ships.xlsx "accidents ~ age | ship" --exposure months --irr
       hdfe-pml fit jobs.parquet "hires ~ x | firm[t]" --save-predictions mu.csv
+      hdfe-pml fit flows.csv "trade ~ rta | exporter" --estimator mpml --market importer
     """
+    estimate = estimator.function(model)
+    if estimator.estimator == "ols":
+        refuse("to --estimator ols", irr=report.irr)
     keywords = model.keywords() | variance.keywords() | {"solver": solving.solver()}
     data, outputs = reading.open(file), Outputs(file)
     outputs.claim("--output", report.output)
     save.claim(outputs, data)
-    if not parse_formula(formula).effects:
+    if not parse_formula(formula).effects and estimator.estimator != "mpml":
         refuse("to a model without fixed effects", save_effects=save.save_effects)
-    result = hp.ppml(formula, data, **keywords)
+    result = estimate(formula, data, **keywords)
     outputs.finish(report.render(result), save.tables(result, data))

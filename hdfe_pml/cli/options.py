@@ -1,6 +1,9 @@
 """The arguments and groups of options that several commands take."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import MISSING, asdict, dataclass, fields
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -63,6 +66,46 @@ class ModelOptions:
         if checks is not None and not checks.strip(" ,"):  # the library would read this as none
             raise SpecificationError("--separation is empty. To skip the check, write none.")
         return given(**asdict(self) | {"separation": checks})
+
+
+_FAMILIES = ("gamma", "gaussian")
+_ESTIMATORS = ("ppml", "mpml", *_FAMILIES, "negbin", "ols")
+
+
+@dataclass(frozen=True)
+class EstimatorOptions:
+    """Estimator (ppml unless given)."""
+
+    estimator: Annotated[Text, option(f"{', '.join(_ESTIMATORS)}.", "NAME")] = None
+    market: Annotated[Text, option("mpml: shares are within it (default importer).", "TERM")] = None
+    total: Annotated[Text, option("mpml: market totals, if sources are absent.", "COLUMN")] = None
+    dispersion: Annotated[
+        Text, option("negbin: ml (default), two_step, iterated, scale_free or a number.", "X")
+    ] = None
+    first_step: Annotated[
+        Text, option("negbin, two_step or iterated: poisson (default) or geometric.", "NAME")
+    ] = None
+
+    def function(self, model: ModelOptions) -> "Callable[..., hp.Fit]":
+        """With these options filled in."""
+        name = "ppml" if self.estimator is None else self.estimator
+        require_choice("--estimator", name, _ESTIMATORS)
+        if name != "mpml":
+            refuse("without --estimator mpml", market=self.market, total=self.total)
+        if name != "negbin":
+            refuse(
+                "without --estimator negbin", dispersion=self.dispersion, first_step=self.first_step
+            )
+        if self.dispersion not in ("two_step", "iterated"):
+            refuse("without --dispersion two_step or iterated", first_step=self.first_step)
+        if name == "ols":
+            refuse("to --estimator ols", exposure=model.exposure, separation=model.separation)
+        if name in _FAMILIES:
+            return partial(hp.pml, family=name)
+        keywords = given(**asdict(self) | {"estimator": None})
+        with suppress(KeyError, ValueError):
+            keywords["dispersion"] = float(keywords["dispersion"])
+        return partial(getattr(hp, name), **keywords)
 
 
 # Each field of these classes is the option of the same name.

@@ -169,7 +169,7 @@ def _intervals(
     level: float,
     seed: int,
 ) -> pd.DataFrame:
-    results = []
+    results: list[dict[str, Floats]] = []
     for effects in scenario.draw(draws, seed):
         try:
             drawn = model.economy.solve(pairs.spread(effects), state.competitiveness)
@@ -252,7 +252,7 @@ def _check_draws(fit: Any, draws: Any, level: Any, seed: Any) -> None:
         raise SpecificationError("draws needs a fit, whose variance they come from.")
     if level is not None and not (isinstance(level, Real) and 0 < float(level) < 1):
         raise SpecificationError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    fewest = int(np.ceil(round(2 / (1 - (level or 0.95)), 6)))  # one draw in each tail
+    fewest = int(np.ceil(round(2 / (1 - float(level or 0.95)), 6)))  # one draw in each tail
     if not isinstance(draws, Integral) or draws < fewest:
         raise SpecificationError(f"draws must be a count of at least {fewest}, not {draws!r}.")
     if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):

@@ -12,6 +12,7 @@ import pandas as pd
 from hdfe_pml.arrays import Floats
 from hdfe_pml.design.tables import Table
 from hdfe_pml.errors import DataError, HdfeWarning, SpecificationError, unknown_name
+from hdfe_pml.fitting.families import Linear
 from hdfe_pml.gravity.pairs import Pairs, listed
 from hdfe_pml.results.fit import Fit
 from hdfe_pml.results.identification import VISIBLE
@@ -74,8 +75,8 @@ class Scenario:
 
 def fitted_flows(fit: Fit, table: Table, observed: pd.Series, pairs: Pairs) -> Floats:
     """The fit's means as a matrix. A zero that it has no mean for stays zero."""
-    outcome = fit._estimation.dataset.model.outcome.column
-    if outcome != observed.name or "multinomial" in fit._facts.family.lower():
+    model = fit._estimation.dataset.model
+    if model.outcome.column != observed.name or model.market:
         raise SpecificationError(
             f'baseline="fitted" needs a fit that predicts {observed.name!r} in levels. Use '
             "observed flows, or put your own predictions in the flow column."
@@ -93,7 +94,7 @@ def fitted_flows(fit: Fit, table: Table, observed: pd.Series, pairs: Pairs) -> F
 
 
 def _require_log_scale(fit: Fit) -> None:
-    is_linear = fit._estimation.family.mean(np.zeros(1))[0] == 0
+    is_linear = isinstance(fit._estimation.family, Linear)
     outcome = fit.formula.partition("~")[0].strip()
     if is_linear != outcome.startswith(("log(", "np.log(")):
         raise SpecificationError(

@@ -205,3 +205,15 @@ def test_command(panel, fit, last, tmp_path, monkeypatch, capsys):
     assert "Keep one year" in run("--effect=rta")[2]
     assert "No row has year=1" in run("--effect=rta", "--where=year=1")[2]
     assert "--seed does not apply" in run(*shock, "--seed=1")[2]
+
+
+def test_other_estimators_must_give_effects_on_log_flows(last):
+    positive, right = last.query("trade > 0"), "~ log(dist) + border | exporter + importer"
+    shock = {"changes": {"border": 0}, "deficits": "rescaled"}
+    with pytest.raises(hp.SpecificationError, match="changes in log flows"):
+        solve(last, fit=hp.ols(f"trade {right}", positive), **shock)
+    for fit in (hp.ols(f"log(trade) {right}", positive), hp.mpml(f"trade {right}", last)):
+        effects = solve(last, fit=fit, **shock).flows["effect"]
+        assert np.allclose(effects, -fit.coef()["border"] * last["border"])
+        with pytest.raises(hp.SpecificationError, match="in levels"):
+            solve(last, fit=fit, baseline="fitted", **shock)

@@ -36,6 +36,23 @@ def _chapter_1(right_side: str, *, domestic: bool = True) -> Any:
     return hp.ppml(f"trade ~ {right_side}", panel, cluster="pair_id")
 
 
+def _log_linear(right_side: str) -> Any:
+    panel = _panel()
+
+    def within(side: str, values: pd.Series) -> pd.Series:
+        return values.groupby([panel[side], panel["year"]]).transform("sum")
+
+    output, spending = within("exporter", panel["trade"]), within("importer", panel["trade"])
+    world = panel.groupby("year")["trade"].transform("sum")
+    panel = panel.assign(
+        log_y=np.log(output),
+        log_e=np.log(spending),
+        log_remoteness_exp=np.log(within("exporter", panel["dist"] * world / spending)),
+        log_remoteness_imp=np.log(within("importer", panel["dist"] * world / output)),
+    ).query("intl_border == 1 and trade > 0")
+    return hp.ols(f"log(trade) ~ {right_side}", panel, cluster="pair_id")
+
+
 def _border() -> Any:
     formula = "trade ~ log_dist + cntg + intl_border | exporter + importer"
     return hp.ppml(formula, _panel().query("year == 2006"))
@@ -63,6 +80,13 @@ def _second_stage() -> Any:
 CASES = replicate(
     "advanced_guide",
     {
+        "traditional_ols": lambda: _log_linear(f"log_dist + {_TIES} + log_y + log_e"),
+        "traditional_remoteness": lambda: _log_linear(
+            f"log_dist + {_TIES} + log_y + log_e + log_remoteness_exp + log_remoteness_imp"
+        ),
+        "traditional_fe_ols": lambda: _log_linear(f"log_dist + {_TIES} | {_TWO_WAY}"),
+        "distance_ols": lambda: _log_linear(f"{_DISTANCES} + {_TIES} | {_TWO_WAY}"),
+        "rta_ols": lambda: _log_linear(f"log_dist + {_TIES} + rta | {_TWO_WAY}"),
         "traditional_ppml": lambda: _chapter_1(f"log_dist + {_TIES} | {_TWO_WAY}", domestic=False),
         "distance_ppml": lambda: _chapter_1(f"{_DISTANCES} + {_TIES} | {_TWO_WAY}", domestic=False),
         "distance_internal": lambda: _chapter_1(

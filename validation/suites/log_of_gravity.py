@@ -24,6 +24,13 @@ def _flows_in_millions() -> pd.DataFrame:
 CASES = replicate(
     "log_of_gravity",
     {
+        "table3_ols": lambda: hp.ols(
+            f"log(trade) ~ {_PAIR} + {_COUNTRY}", _flows().query("trade > 0")
+        ),
+        "table3_ols_1plus": lambda: hp.ols(f"log(1 + trade) ~ {_PAIR} + {_COUNTRY}", _flows()),
+        "table5_ols": lambda: hp.ols(
+            f"log(trade) ~ {_PAIR} | exporter + importer", _flows().query("trade > 0")
+        ),
         "table3_ppml_positive": lambda: hp.ppml(_TABLE_3, _flows().query("trade > 0")),
         "table3_ppml": lambda: hp.ppml(_TABLE_3, _flows()),
         "table3_ppml_six_decimals": lambda: hp.ppml(_TABLE_3, _flows_in_millions()),

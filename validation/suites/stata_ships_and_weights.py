@@ -1,4 +1,4 @@
-"""Stata's poisson and glm at full precision: exposure, clusters and both kinds of weight."""
+"""Stata's poisson, nbreg and glm at full precision: exposure, clusters and both kinds of weight."""
 
 from typing import Any
 
@@ -9,13 +9,13 @@ from validation.data import data_package, r_dataset
 from validation.replication import replicate
 
 
-def _ships(right_side: str = "yr_con + op_75_79", **options: Any) -> Any:
+def _ships(right_side: str = "yr_con + op_75_79", estimator: Any = hp.ppml, **options: Any) -> Any:
     """Wave damage to cargo ships (McCullagh and Nelder 1989), coded as in Stata's copy."""
     ships = r_dataset("MASS", "ships").query("service > 0")
     ships = ships.assign(
         yr_con=(ships["year"] - 55) // 5, op_75_79=(ships["period"] == 75).astype(int)
     )
-    return hp.ppml(f"incidents ~ {right_side}", ships, **options)
+    return estimator(f"incidents ~ {right_side}", ships, **options)
 
 
 def _executions(weight_type: Any, cluster: str | None = None) -> Any:
@@ -37,6 +37,14 @@ CASES = replicate(
         "ships_poisson_clu": lambda: _ships(cluster="type"),
         "ships_poisson_exposure_hc1": lambda: _ships(exposure="service"),
         "ships_poisson_exposure_clu": lambda: _ships(exposure="service", cluster="type"),
+        "ships_negbin_hc1": lambda: _ships(estimator=hp.negbin),
+        "ships_negbin_clu": lambda: _ships(estimator=hp.negbin, cluster="type"),
+        "ships_negbin_exposure_nonrobust": lambda: _ships(
+            estimator=hp.negbin, exposure="service", vcov="model"
+        ),
+        "ships_negbin_exposure_clu": lambda: _ships(
+            estimator=hp.negbin, exposure="service", cluster="type"
+        ),
         "ships_ppmlhdfe_example": lambda: _ships("op_75_79 + C(year) | type", exposure="service"),
         "cpunish_fweight_hc1": lambda: _executions("frequency"),
         "cpunish_fweight_clu1": lambda: _executions("frequency", "id"),
