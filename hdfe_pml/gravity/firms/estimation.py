@@ -156,7 +156,7 @@ def _regress(equation: str, frame: pd.DataFrame, dispersion: float, **options: A
     if dispersion == 0:
         return hp.ppml(equation, frame, keep_singletons=True, **options)
     with warnings.catch_warnings():  # the model fixes the unit of scaled trade
-        warnings.filterwarnings("ignore", r"(?s).*\bunits?\b", HdfeWarning)
+        warnings.filterwarnings("ignore", ".* is not a count", HdfeWarning)
         return hp.negbin(equation, frame, dispersion=dispersion, keep_singletons=True, **options)
 
 
