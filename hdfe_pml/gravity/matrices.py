@@ -28,8 +28,12 @@ def country_table(data: Any, name: str, countries: pd.Index | None = None) -> pd
     frame = _labelled(data, name)
     _require_distinct(frame.index, f"rows of {name}")
     _require_distinct(frame.columns, f"columns of {name}")
-    values = {label: as_floats(column, f"{name} column") for label, column in frame.items()}
-    table = pd.DataFrame(values, index=pd.Index(list(frame.index), name=frame.index.name))
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes)):
+        values = frame.to_numpy(np.float64, copy=True)
+    else:
+        values = np.array([as_floats(column, f"{name} column") for _, column in frame.items()]).T
+    rows = pd.Index(list(frame.index), name=frame.index.name)
+    table = pd.DataFrame(values, rows, pd.Index(frame.columns.to_numpy()))
     if countries is None:
         return table
     return table.iloc[positions(table.index, countries, name)].set_axis(countries)
@@ -56,7 +60,7 @@ def square_matrix(
     """
     table = country_table(data, name, countries)
     across = positions(table.columns, table.index, f"the columns of {name}", "its rows")
-    values = table.to_numpy()[:, across]
+    values = table.to_numpy()[:, across].copy()
     if not diagonal:
         np.fill_diagonal(values, 0)
     matrix = pd.DataFrame(values, index=table.index, columns=table.index.rename(None))

@@ -1,5 +1,6 @@
 """The gravity equation (22, 23), which gives all that the model needs except theta."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -50,14 +51,14 @@ def fit_eaton_kortum(
     others = _covariates(covariates, countries, [*_OWN_NAMES, *bins, *slopes])
     terms = dict(list(bins.items())[1:]) | slopes | others
     relative = values / values.diagonal()[:, None]
+    if trading.sum() < 2 * len(countries) + len(terms):
+        raise DataError(
+            f"The {trading.sum()} pairs that trade are too few for the gravity equation. Add "
+            "countries, or use fewer distance bins and covariates."
+        )
     fit, fitted, effects = _regress(relative, terms, countries, estimator)
     residuals = np.log(relative[trading]) - fitted[trading]
     spare = len(residuals) - (2 * len(countries) - 1) - len(fit.coef().drop("Intercept"))
-    if spare < 1:
-        raise DataError(
-            f"The {len(residuals)} pairs that trade are too few for the gravity equation. Add "
-            "countries, or use fewer distance bins and covariates."
-        )
     coefficients = _coefficients(fit, fitted, terms, list(bins))
 
     # The adjustment is one term for the exporter and one for the importer, so it needs no refit.
@@ -134,16 +135,19 @@ def _regress(
     columns = {"importer": countries[importer], "exporter": countries[exporter]}
     frame = pd.DataFrame(columns | {name: term.ravel() for name, term in terms.items()})
     formula = f"trade ~ {' + '.join(f'`{name}`' for name in terms) or 1} | exporter + importer"
-    foreign = frame.assign(trade=relative.ravel())[importer != exporter]
+    unit = relative[relative > 0].min()  # keeps the logs from all being negative
+    foreign = frame.assign(trade=relative.ravel() / unit)[importer != exporter]
     if estimator == "ppml":
         fit = hp.ppml(formula, foreign, keep_singletons=True)
     else:
         trading = foreign[foreign["trade"] > 0]
         fit = hp.ols(formula, trading.assign(trade=np.log(trading["trade"])), keep_singletons=True)
-    fitted, effects = (
-        fit.predict(frame, kind=kind).to_numpy().reshape(size, size) for kind in ("eta", "d")
-    )
-    fitted = np.where(np.eye(size, dtype=bool), 0, fitted)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The prediction is NaN", hp.HdfeWarning)  # refused below
+        fitted, effects = (
+            fit.predict(frame, kind=kind).to_numpy().reshape(size, size) for kind in ("eta", "d")
+        )
+    fitted = np.where(np.eye(size, dtype=bool), 0, fitted + np.log(unit))
     unknown = ~np.isfinite(fitted + effects)
     if unknown.any():
         counts = unknown.sum(axis=0) + unknown.sum(axis=1)

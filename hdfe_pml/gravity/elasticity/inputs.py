@@ -25,11 +25,13 @@ def read_shares(shares: Any) -> pd.DataFrame:
             f"shares has values up to {values.max():.4g}, so they are not fractions. Divide each "
             "importer's row by its total spending."
         )
-    excessive = matrix.index[values.sum(axis=1) > 1 + _ROUNDING]
-    if len(excessive) and values.sum(axis=0).max() <= 1 + _ROUNDING:
+    by_row, by_column = values.sum(axis=1), values.sum(axis=0)
+    excessive = matrix.index[by_row > 1 + _ROUNDING]
+    only_columns_add_up = np.allclose(by_column, 1, 0, 1e-6) and by_row.max() > 1 + 1e-4
+    if only_columns_add_up or by_row.max() > 1 + _ROUNDING >= by_column.max():
         raise DataError(
-            f"The shares of {listed(excessive)} add up to more than 1, but no column does. "
-            "Importers go in rows and exporters in columns: transpose the table."
+            f"The shares of {listed([matrix.index[by_row.argmax()]])} add up to more than 1, but "
+            "no column does. Importers go in rows and exporters in columns: transpose the table."
         )
     if len(excessive):
         warn(f"The shares of {listed(excessive)} add up to more than 1. They are used as given.")

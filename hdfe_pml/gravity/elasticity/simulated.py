@@ -107,6 +107,15 @@ class _Curves(NamedTuple):
         variance = np.atleast_2d(np.cov(self.at(theta), rowvar=False))
         return np.linalg.inv(variance * (1 + 1 / len(self.slope)))
 
+    def simulation_error(self, target: Floats, theta: float) -> float:
+        """From each simulation's pull on the mean and, if the moments disagree, on the weights."""
+        moments, derivative, weights = self.at(theta), self.derivative(theta), self.weights(theta)
+        mean = moments.mean(axis=0)
+        pull = (moments - mean) @ weights
+        influence = pull @ derivative * (1 + pull @ (target - mean))
+        influence /= derivative @ weights @ derivative
+        return float(influence.std(ddof=1) / np.sqrt(len(moments)))
+
     def step(self, target: Floats, weights: Floats, theta: float) -> float:
         """One Gauss-Newton step on (27), which is exact when beta is proportional to theta."""
         derivative = self.derivative(theta)
@@ -202,14 +211,13 @@ def simulated_elasticity(
         else:
             targets = _residual_targets(log_shares, gaps, target, draws, random)
         estimates = np.array([_reestimate(curves, row, theta, random) for row in targets])
-    weights, derivative = curves.weights(theta), curves.derivative(theta)
-    fitted = curves.at(theta).mean(axis=0)
+    weights, fitted = curves.weights(theta), curves.at(theta).mean(axis=0)
     statistic = (target - fitted) @ weights @ (target - fitted) if len(orders) > 1 else np.nan
     index = pd.Index(orders, name="order")
     return SimulatedEstimate(
         theta=theta,
         se=float(np.sqrt(np.mean((estimates - theta) ** 2))) if draws else np.nan,
-        simulation_se=float((derivative @ weights @ derivative * (simulations + 1)) ** -0.5),
+        simulation_se=curves.simulation_error(target, theta),
         moments=pd.DataFrame({"data": target, "model": fitted}, index),
         weights=pd.DataFrame(weights, index, index),
         j_statistic=float(statistic),
