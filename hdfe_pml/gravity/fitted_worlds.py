@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.arrays import Floats, Mask
-from hdfe_pml.design.formula import parse_formula
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.syntax import plain_name
 from hdfe_pml.design.tables import as_floats
@@ -26,6 +25,7 @@ class FittedWorld(NamedTuple):
     observed: Floats
     fitted: Floats
     inferred: Mask  # by country
+    units: Floats  # by importer: what a prediction was multiplied by
 
 
 def logged_column(model: Model) -> str | None:
@@ -35,10 +35,10 @@ def logged_column(model: Model) -> str | None:
 
 
 def model_of(fit: Any) -> Model:
-    """What the fit's formula says."""
+    """What the fit's formula says, with the market effect that a fit of shares adds."""
     if not isinstance(fit, Fit):
         raise SpecificationError(f"Pass a fit and then its data, not a {type(fit).__name__}.")
-    return parse_formula(fit.formula)
+    return fit._estimation.dataset.model
 
 
 def fitted_worlds(fit: Fit, data: Any, ids: Ids, infer_home: bool) -> list[FittedWorld]:
@@ -48,14 +48,15 @@ def fitted_worlds(fit: Fit, data: Any, ids: Ids, infer_home: bool) -> list[Fitte
     model = model_of(fit)
     flow = _flow_column(fit, model)
     frame = ids.load(data, [flow], [name for effect in model.effects for name in effect.ids])
-    _require_same_flows(fit, frame[flow], in_logs=model.outcome.column is None)
+    split = split_worlds(frame, ids, complete=False)
+    units = _units(fit, frame, flow, ids, in_logs=model.outcome.column is None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HdfeWarning)  # gaps are explained below
         fitted = np.exp(fit.predict(data, kind="eta").to_numpy())
     worlds = []
-    for world in split_worlds(frame, ids, complete=False):
+    for world in split:
         with naming(world.key):
-            worlds.append(_matrices(world, flow, fitted[world.rows], infer_home))
+            worlds.append(_matrices(world, flow, fitted[world.rows], units[world.rows], infer_home))
     absent = [~part.world.pairs.present() for part in worlds]
     if count := sum(gaps.sum() for gaps in absent):
         at_home = sum(gaps.trace() for gaps in absent)
@@ -81,23 +82,33 @@ def _flow_column(fit: Fit, model: Model) -> str:
     return flow
 
 
-def _require_same_flows(fit: Fit, column: pd.Series, in_logs: bool) -> None:
-    """Each outcome that was fitted must be among the flows, which also rules out shares."""
+def _units(fit: Fit, frame: pd.DataFrame, flow: str, ids: Ids, in_logs: bool) -> Floats:
+    """What turns each prediction into a flow: 1, or for a fit of shares the importer's spending.
+
+    Each outcome that was fitted must be found in the data, which also catches the wrong table.
+    """
     means = fit.predict().dropna().to_numpy()
     outcomes = means + fit.resid().dropna().to_numpy()
     slack = 1e-9 * (np.abs(means) + np.abs(outcomes) + in_logs)
-    with np.errstate(all="ignore"):
-        flows = np.log(as_floats(column, "flow")) if in_logs else as_floats(column, "flow")
-    flows = np.sort(flows)
-    found = np.searchsorted(flows, outcomes + slack) > np.searchsorted(flows, outcomes - slack)
-    if not found.all():
-        raise DataError(
-            f"The column {column.name!r} lacks the outcome of {plural((~found).sum(), 'row')} of "
-            "the fit. Pass all the data that were fitted, and a fit of flows, not of shares."
-        )
+    flows = as_floats(frame[flow], "flow")
+    markets = [frame[name].to_numpy() for name in (ids.importer, *ids.by)]
+    spending = pd.Series(flows).groupby(markets).transform("sum").to_numpy()
+    for units in [np.ones(len(flows))] + [spending] * (not np.isnan(flows).any()):
+        with np.errstate(all="ignore"):
+            values = np.sort(np.log(flows / units) if in_logs else flows / units)
+        above, below = (np.searchsorted(values, outcomes + sign * slack) for sign in (1, -1))
+        if (above > below).all():
+            return units
+    raise DataError(
+        f"The column {flow!r} lacks the outcomes of the fit. Pass all the data that were fitted. "
+        "For a fit of shares, no flow may be missing, and the market must be the importer within "
+        "the groups of `by`."
+    )
 
 
-def _matrices(world: World, flow: str, fitted: Floats, infer_home: bool) -> FittedWorld:
+def _matrices(
+    world: World, flow: str, fitted: Floats, units: Floats, infer_home: bool
+) -> FittedWorld:
     pairs = world.pairs
     observed = as_floats(world.frame[flow], "flow")
     unknown = np.isnan(observed) & (pairs.exporter == pairs.importer)
@@ -107,7 +118,7 @@ def _matrices(world: World, flow: str, fitted: Floats, infer_home: bool) -> Fitt
             "infer_home=True to take them from the fit."
         )
     # A zero that the fit cannot predict was dropped because its fitted value tends to zero.
-    fitted = np.where(np.isnan(fitted) & (observed == 0), 0, fitted)
+    fitted = np.where(np.isnan(fitted) & (observed == 0), 0, fitted * units)
     if (gaps := np.isnan(fitted)).any():
         raise DataError(
             f"The fit has no prediction for {pairs.describe(gaps)}. Fill in missing regressors and "
@@ -115,4 +126,10 @@ def _matrices(world: World, flow: str, fitted: Floats, infer_home: bool) -> Fitt
         )
     complete = pd.Series(np.where(unknown, fitted, observed), name=flow)
     inferred = pairs.spread(unknown).diagonal() > 0
-    return FittedWorld(world, pairs.matrix(complete, "flow"), pairs.spread(fitted), inferred)
+    return FittedWorld(
+        world,
+        pairs.matrix(complete, "flow"),
+        pairs.spread(fitted),
+        inferred,
+        pairs.spread(units).max(axis=0),
+    )

@@ -32,7 +32,7 @@ def fitted_resistance(
     structural equations, and `effects` makes no difference.
 
     Args:
-        fit: Of flows in levels, or of `log(flow)` by least squares.
+        fit: Of flows in levels, of import shares, or of `log(flow)` by least squares.
         data: The table that was fitted. It may have further rows, such as zeros.
         reference: The country whose inward resistance, by its importer effect, is 1.
         effects: "importer" or "exporter" builds both indexes from those effects. "own" takes the
@@ -113,6 +113,8 @@ def _terms(
     home, countries = part.world.position(reference), part.world.pairs.countries
     if not spending[home] > 0 or np.isnan(demand[home]):
         raise DataError(f"{reference} buys nothing in the fit. Choose another reference.")
+    with np.errstate(divide="ignore"):
+        demand = demand + np.log(part.units)
     sells, buys = part.fitted.any(axis=1), part.fitted.any(axis=0)
     require_connected(part.fitted[np.ix_(sells, buys)] > 0, countries[sells], countries[buys])
     # Summing one side's effects over the costs gives the other side's fitted total.

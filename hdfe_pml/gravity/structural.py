@@ -1,6 +1,6 @@
 """Log-linear gravity with multilateral resistance in place of fixed effects (Fally 2015)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -15,7 +15,7 @@ from hdfe_pml.design.model import Model
 from hdfe_pml.errors import DataError, SpecificationError, plural, require_choice
 from hdfe_pml.gravity.fitted_worlds import logged_column
 from hdfe_pml.gravity.resistance import Resistance, solve_resistance, totals
-from hdfe_pml.gravity.structural_steps import State, System, TwoWay, estimate, evaluate
+from hdfe_pml.gravity.structural_steps import System, TwoWay, estimate, evaluate
 from hdfe_pml.gravity.worlds import By, Ids, World, naming, split_worlds
 from hdfe_pml.inference.intervals import coefficient_table
 from hdfe_pml.runtime.blas import single_threaded_blas
@@ -64,7 +64,7 @@ class StructuralFit:
 
     def __repr__(self) -> str:
         draws = len(self._draws)
-        errors = f"{draws:,} bootstrap draws over pairs, given output and spending"
+        errors = f"{draws:,} wild bootstrap draws, clustered by pair"
         return (
             f"{_TITLES[self.method]}: {self.formula}\n"
             f"{plural(self.nobs, 'positive flow')}; {plural(self.zeros, 'zero')} left out of the "
@@ -109,19 +109,17 @@ def structural_ols(
     names, regressors = _regressors(model, frame)
     units = np.where(np.ptp(regressors, axis=1) > 0, regressors.std(axis=1), 1)
     standard = (regressors - regressors.mean(axis=1, keepdims=True)) / units[:, None]
-    pair_codes = frame[[exporter, importer]].astype(str).reset_index(drop=True)
-    pair_codes = pair_codes.groupby([exporter, importer]).ngroup().to_numpy()
-    systems, clusters = [], []
-    for world in split_worlds(frame, ids):
-        with naming(world.key):
-            system, codes = _system(world, standard, pair_codes, flow, output, spending)
-        systems.append(system)
-        clusters.append(codes)
+    systems, clusters = _systems(frame, ids, standard, flow, output, spending)
     constrained, scale = method == "constrained", np.append(units, 1)
     with single_threaded_blas():
-        start = evaluate(systems, np.append(_fixed_effect_slopes(systems, names), 0))
-        state, iterations = estimate(systems, start, constrained)
-        drawn = _bootstrap(systems, clusters, state, constrained, draws, seed)
+        slopes = _fixed_effect_slopes(systems, names)
+        state, iterations = estimate(systems, evaluate(systems, np.append(slopes, 0)), constrained)
+        samples = _wild_samples(systems, clusters, slopes, output is not None, seed)
+        drawn = np.empty((draws, len(scale)))
+        for draw in range(draws):
+            sample = next(samples)
+            with naming({"bootstrap draw": draw + 1}):
+                drawn[draw] = estimate(sample, state, constrained)[0].coefficients
     terms = pd.Index([*names, "Intercept"], name="term")
     coefficients = pd.Series(state.coefficients / scale, terms, name="estimate")
     sizes = {"flow": flow} if output is None else {"output": output, "spending": spending}
@@ -166,6 +164,22 @@ def _regressors(model: Model, frame: pd.DataFrame) -> tuple[list[str], Floats]:
         if gaps := (~np.isfinite(column)).sum():
             raise DataError(f"{name!r} is not finite in {plural(gaps, 'row')}. Correct them.")
     return list(encoding.names), values
+
+
+def _systems(
+    frame: pd.DataFrame, ids: Ids, regressors: Floats, flow: str, output: Any, spending: Any
+) -> tuple[list[System], list[Integers]]:
+    """Each world's system, and a number for each of its pairs that is the same in all worlds."""
+    worlds, sides = split_worlds(frame, ids), [ids.exporter, ids.importer]
+    labels = frame[sides].astype(str).reset_index(drop=True)
+    pair_codes = labels.groupby(sides).ngroup().to_numpy()
+    systems, clusters = [], []
+    for world in worlds:
+        with naming(world.key):
+            system, codes = _system(world, regressors, pair_codes, flow, output, spending)
+        systems.append(system)
+        clusters.append(codes)
+    return systems, clusters
 
 
 def _system(
@@ -213,23 +227,32 @@ def _fixed_effect_slopes(systems: Sequence[System], names: list[str]) -> Floats:
     return np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
 
 
-def _bootstrap(
+def _wild_samples(
     systems: Sequence[System],
     clusters: Sequence[Integers],
-    state: State,
-    constrained: bool,
-    draws: int,
+    slopes: Floats,
+    totals_given: bool,
     seed: int,
-) -> Floats:
-    """Exponential weights by pair: unlike resampling, they never lose a rare regressor."""
+) -> Iterator[list[System]]:
+    """Flip the signs of the fixed-effect residuals by pair, and sum the new flows to new totals.
+
+    Resampling pairs would miss the noise in the totals, and the structural residuals hide it.
+    """
     rng, count = np.random.default_rng(seed), 1 + max(codes.max() for codes in clusters)
-    drawn = np.empty((draws, len(state.coefficients)))
-    for draw in range(draws):
-        weights = rng.exponential(size=count)
-        reweighted = [
-            system._replace(weights=system.weights * weights[codes])
-            for system, codes in zip(systems, clusters, strict=True)
-        ]
-        with naming({"bootstrap draw": draw + 1}):
-            drawn[draw] = estimate(reweighted, state, constrained)[0].coefficients
-    return drawn
+    noises = []
+    for system in systems:
+        rest = system.log_flows - np.tensordot(slopes, system.regressors, 1)
+        noises.append(TwoWay(system.weights).residuals(rest[None])[0] * system.weights)
+    used = sum(system.weights.sum() for system in systems)
+    free = used - len(slopes) - sum(sum(system.weights.shape) - 1 for system in systems)
+    if free <= 0:
+        raise DataError("There are too few positive flows for a bootstrap. Pass draws=0.")
+    while True:
+        signs, sample = rng.choice([-1, 1], count) * np.sqrt(used / free), []
+        for system, codes, noise in zip(systems, clusters, noises, strict=True):
+            drawn = system._replace(log_flows=system.log_flows + (signs[codes] - 1) * noise)
+            if not totals_given:
+                flows = np.exp(drawn.log_flows) * system.weights
+                drawn = drawn._replace(output=flows.sum(axis=1), spending=flows.sum(axis=0))
+            sample.append(drawn)
+        yield sample

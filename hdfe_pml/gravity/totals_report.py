@@ -100,7 +100,7 @@ def adding_up(
 
 
 def _totals(part: FittedWorld) -> pd.DataFrame:
-    columns = {}
+    columns: dict[str, Any] = {}
     for side, axis in zip(_SIDES, (1, 0), strict=True):
         observed, fitted = part.observed.sum(axis=axis), part.fitted.sum(axis=axis)
         with np.errstate(all="ignore"):

@@ -33,7 +33,7 @@ class Ids:
         names = [exporter, importer, *groups]
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
             raise SpecificationError("exporter, importer and by must name different columns.")
-        return cls(exporter, importer, groups)  # type: ignore[arg-type]
+        return cls(exporter, importer, groups)
 
     def load(self, data: Any, numbers: Sequence[Any], others: Sequence[str] = ()) -> pd.DataFrame:
         """These ids and further columns. None among `numbers` is skipped."""

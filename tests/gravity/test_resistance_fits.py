@@ -70,6 +70,14 @@ def test_least_squares_against_explicit_dummies(panel):
     assert_allclose(points.T, [output, output * np.exp(gaps)], rtol=1e-7)
 
 
+def test_a_fit_of_shares_is_scaled_to_spending(panel):
+    fit = hp.mpml(f"trade ~ {COSTS} | exporter^year", panel, market="importer^year")
+    gaps = hp.gravity.adding_up(fit, panel, by="year").summary()["largest_gap"]
+    assert gaps["spending"] < 1e-7 < 0.01 < gaps["output"]
+    found = hp.gravity.fitted_resistance(fit, panel, effects="importer", **ROLES)
+    assert_allclose(found.countries[TERMS], solved(fit.coef(), panel, found.flows).countries[TERMS])
+
+
 def test_missing_home_sales(panel):
     data = panel.assign(trade=panel["trade"].mask(panel.eval("border == 0 and exporter < 3")))
     fit = hp.ppml(f"trade ~ {COSTS} | {EFFECTS}", data)
@@ -108,13 +116,12 @@ def test_fits_that_would_mislead(panel):
         hp.gravity.adding_up(hp.ppml("trade ~ dist", abroad), abroad, by="year")
 
 
-def plain_structural_estimate(panel, method, weights=1.0):
+def plain_structural_estimate(panel, method):
     """Iterative scaling inside the textbook iteration, or inside a general optimiser."""
     data = panel.sort_values(["year", "exporter", "importer"])
     flows = data["trade"].to_numpy().reshape(2, 8, 8)
     used = flows.ravel() > 0
     x = np.column_stack([np.log(data["dist"]), data["border"], np.ones(128)])
-    root = np.sqrt(weights * np.ones((2, 8, 8))).ravel()[used]
 
     def residuals(b):
         fitted = np.exp(x @ b).reshape(2, 8, 8)
@@ -124,15 +131,29 @@ def plain_structural_estimate(panel, method, weights=1.0):
             fitted *= change
             if np.abs(change - 1).max() < 1e-14:
                 break
-        return root * (np.log(flows.ravel()[used] / fitted.ravel()[used]) - b[2])
+        return np.log(flows.ravel()[used] / fitted.ravel()[used]) - b[2]
 
     b = np.array([-1, -1.5, 0])
     if method == "constrained":
         return optimize.least_squares(residuals, b, jac="3-point", ftol=1e-14, xtol=1e-12).x
     for _ in range(40):
-        b = b + np.linalg.lstsq(root[:, None] * x[used], residuals(b))[0] * [1, 1, 0]
-        b[2] += root @ residuals(b) / (root @ root)
+        b = b + np.linalg.lstsq(x[used], residuals(b))[0] * [1, 1, 0]
+        b[2] += residuals(b).mean()
     return b
+
+
+def wild_samples(panel, draws, seed):
+    rng, used = np.random.default_rng(seed), panel.query("trade > 0")
+    dummies = [np.eye(16)[8 * used["year"] + used[side]] for side in ("exporter", "importer")]
+    design, logs = (
+        np.column_stack([np.log(used["dist"]), used["border"], *dummies]),
+        np.log(used["trade"]),
+    )
+    b, _, rank, _ = np.linalg.lstsq(design, logs)
+    noise = (logs - design @ b) * np.sqrt(len(used) / (len(used) - rank))
+    for _ in range(draws):
+        signs = rng.choice([-1, 1], (8, 8))[used["exporter"], used["importer"]]
+        yield panel.assign(trade=np.exp(design @ b + signs * noise)).fillna(0)
 
 
 @pytest.mark.parametrize("method", ["iterated", "constrained"])
@@ -140,8 +161,7 @@ def test_structural_estimates_and_bootstrap_against_plain_methods(panel, method)
     options = {"by": "year", "method": method, "draws": 3, "seed": 5}
     fit = hp.gravity.structural_ols(f"log(trade) ~ {COSTS}", panel, **options)
     assert_allclose(fit.coef(), plain_structural_estimate(panel, method), atol=1e-6)
-    weights = np.random.default_rng(5).exponential(size=(3, 8, 8))
-    draws = [plain_structural_estimate(panel, method, w) for w in weights]
+    draws = [plain_structural_estimate(sample, method) for sample in wild_samples(panel, 3, 5)]
     assert_allclose(fit.se(), np.std(draws, axis=0, ddof=1), atol=1e-6)
     assert fit.nobs == (panel["trade"] > 0).sum()
     assert_allclose(
@@ -161,3 +181,16 @@ def test_structural_estimates_and_bootstrap_against_plain_methods(panel, method)
 def test_structural_formulas_that_are_refused(panel, formula, message):
     with pytest.raises(hp.HdfeError, match=message):
         hp.gravity.structural_ols(formula, panel, by="year")
+
+
+def test_given_totals_recover_exact_gravity(panel):
+    data = panel.assign(
+        exact=solved({"log(dist)": -0.8, "border": -2}, panel, panel["trade"]).flows
+    )
+    for total, side in [("Y", "exporter"), ("E", "importer")]:
+        data[total] = data.groupby(["year", side])["exact"].transform("sum")
+    data["seen"] = data["exact"] * (data["trade"] > 0)
+    options = {"by": "year", "output": "Y", "spending": "E", "draws": 2}
+    fit = hp.gravity.structural_ols(f"log(seen) ~ {COSTS}", data, **options)
+    assert_allclose(fit.coef(), [-0.8, -2, 0], atol=1e-9)
+    assert_allclose(fit.resistance(2).flows, data["exact"], rtol=1e-8)

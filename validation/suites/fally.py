@@ -37,7 +37,9 @@ def _data() -> pd.DataFrame:
 @cache
 def _fit(name: str) -> Any:
     if name in _METHODS:
-        return hp.gravity.structural_ols(f"log(trade) ~ {_COSTS}", _data(), method=_METHODS[name])
+        return hp.gravity.structural_ols(
+            f"log(trade) ~ {_COSTS}", _data(), method=_METHODS[name], draws=100
+        )
     if name == "OLS":
         return hp.ols(f"log(trade) ~ {_MODEL}", _data().query("trade > 0"))
     family = {"PPML": "poisson", "NLLS": "gaussian", "Gamma": "gamma"}[name]
@@ -231,10 +233,48 @@ def _table_3() -> Checks:
     yield Table(f"Layout of Table 3 (slopes on log output), {_OURS}", pd.DataFrame(cells))
 
 
+def _error_with_fixed_totals(formula: str, sample: pd.DataFrame, method: str) -> float:
+    sides = {"output": "exporter", "spending": "importer"}
+    sums = {name: sample.groupby(side)["trade"].transform("sum") for name, side in sides.items()}
+    fit = hp.gravity.structural_ols(
+        formula,
+        sample.assign(**sums),
+        method=method,
+        output="output",
+        spending="spending",
+        draws=25,
+    )
+    return float(fit.se()["border"])
+
+
+def _bootstrap() -> Checks:
+    """Simulated: 20 countries, and log-normal noise that the totals inherit."""
+    rng, (sellers, buyers) = np.random.default_rng(0), np.indices((20, 20)).reshape(2, -1)
+    sizes, places = rng.lognormal(size=20), rng.random((20, 2))
+    dist = 0.05 + np.linalg.norm(places[sellers] - places[buyers], axis=1)
+    pairs = pd.DataFrame({"exporter": sellers, "importer": buyers, "dist": dist})
+    pairs["border"] = 1 * (sellers != buyers)
+    mean = sizes[sellers] * sizes[buyers] * np.exp(-2 * pairs["border"]) / dist
+    samples = [pairs.assign(trade=mean * rng.lognormal(0, 0.7, 400)) for _ in range(120)]
+    formula = "log(trade) ~ log(dist) + border"
+    for name, method in _METHODS.items():
+        fits = [
+            hp.gravity.structural_ols(formula, sample, method=method, draws=25 * (number < 16))
+            for number, sample in enumerate(samples)
+        ]
+        spread = pd.DataFrame([fit.coef() for fit in fits]).std()
+        ratios = pd.DataFrame([fit.se() for fit in fits]).mean() / spread
+        for term in ("log(dist)", "border"):
+            yield between(f"{name} error of {term} over its spread", 0.8, 1.25, ratios[term])
+        errors = [_error_with_fixed_totals(formula, sample, method) for sample in samples[:6]]
+        ratio = float(np.mean(errors) / spread["border"])
+        yield must_fail(between(f"{name} the same with the totals held fixed", 0.8, 1.25, ratio))
+
+
 CASES = {
     case.__name__.lstrip("_"): case
     for case in (
         *(_lemma_1a, _lemma_1b, _lemma_2, _lemma_3, _proposition_1, _equations_9_and_10),
-        *(_appendix_b, _appendix_c, _table_1, _table_2, _table_3),
+        *(_appendix_b, _appendix_c, _table_1, _table_2, _table_3, _bootstrap),
     )
 }
