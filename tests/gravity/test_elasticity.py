@@ -244,6 +244,7 @@ def test_bad_tables_are_refused(world, spoil, message):
         gravity.price_gap_elasticity(*spoil(world[0], world[2]))
 
 
+@pytest.mark.filterwarnings("ignore:Because of separation")
 @pytest.mark.parametrize("estimator", ["ols", "ppml"])
 def test_costs_that_trade_does_not_determine_are_refused(world, estimator):
     shares, miles, _ = world

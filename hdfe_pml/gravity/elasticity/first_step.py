@@ -135,8 +135,7 @@ def _regress(
     columns = {"importer": countries[importer], "exporter": countries[exporter]}
     frame = pd.DataFrame(columns | {name: term.ravel() for name, term in terms.items()})
     formula = f"trade ~ {' + '.join(f'`{name}`' for name in terms) or 1} | exporter + importer"
-    unit = relative[relative > 0].min()  # keeps the logs from all being negative
-    foreign = frame.assign(trade=relative.ravel() / unit)[importer != exporter]
+    foreign = frame.assign(trade=relative.ravel())[importer != exporter]
     if estimator == "ppml":
         fit = hp.ppml(formula, foreign, keep_singletons=True)
     else:
@@ -147,7 +146,7 @@ def _regress(
         fitted, effects = (
             fit.predict(frame, kind=kind).to_numpy().reshape(size, size) for kind in ("eta", "d")
         )
-    fitted = np.where(np.eye(size, dtype=bool), 0, fitted + np.log(unit))
+    fitted = np.where(np.eye(size, dtype=bool), 0, fitted)
     unknown = ~np.isfinite(fitted + effects)
     if unknown.any():
         counts = unknown.sum(axis=0) + unknown.sum(axis=1)
