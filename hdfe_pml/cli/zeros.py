@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import hdfe_pml as hp
 from hdfe_pml.cli.commands import given, option, refuse
+from hdfe_pml.cli.console import tell
 from hdfe_pml.cli.frames import to_arrow
 from hdfe_pml.cli.options import Count, File, FileOptions, Formula, SolverOptions, Text, Texts
 from hdfe_pml.cli.outputs import FRAME_SUFFIXES, Outputs
@@ -102,6 +103,8 @@ def _entry_costs(path: str, exporter: str, importer: str, shape: float | None) -
     sales = Table.of(path)
     optional = {"firms": "firms", "exporter": exporter}
     present = {role: name for role, name in optional.items() if name in sales.names()}
+    if "firms" in present and "exporter" not in present:
+        tell(f"Note: {path} has no column {exporter!r}, so all its rows count as foreign sources.")
     return hp.gravity.entry_costs(sales, importer=importer, **given(shape=shape, **present))
 
 

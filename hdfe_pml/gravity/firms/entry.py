@@ -27,7 +27,7 @@ class Technologies(NamedTuple):
     starts: Integers
     sizes: Integers
 
-    def count(self, limits: Floats) -> Integers:
+    def within(self, limits: Floats) -> Integers:
         """For each market and source, the arrivals up to its limit. One was drawn beyond it."""
         low, high = np.zeros(limits.shape, np.int64), np.broadcast_to(self.sizes, limits.shape)
         for _ in range(int(self.sizes.max()).bit_length()):
@@ -65,7 +65,7 @@ def solve_entry(
     appeal = shares ** (1 / shape)
 
     def crowded(drawn: Technologies, cutoffs: Floats) -> np.ndarray:
-        firms = drawn.count(shares * cutoffs[:, None])
+        firms = drawn.within(shares * cutoffs[:, None])
         index = (appeal * drawn.cumulative[drawn.starts + firms]).sum(axis=1)
         return index * cutoffs ** (1 / shape) > room
 
@@ -82,7 +82,7 @@ def solve_entry(
         over = crowded(drawn, middle)
         low, high = np.where(over, low, middle), np.where(over, middle, high)
         middle = (low + high) / 2
-    firms = drawn.count(shares * low[:, None])
+    firms = drawn.within(shares * low[:, None])
     weights = appeal * drawn.cumulative[drawn.starts + firms]
     index = weights.sum(axis=1)
     unit = (spending / index)[:, None]

@@ -103,7 +103,7 @@ def _labels(column: pd.Series) -> pd.Index:
 
 def _levels(column: pd.Series, role: str) -> Floats:
     values = as_floats(column, role)
-    if faulty := np.count_nonzero(~(np.isfinite(values) & (values >= 0))):
+    if faulty := int(np.count_nonzero(~(np.isfinite(values) & (values >= 0)))):
         raise DataError(
             f"The {role} {column.name!r} is missing, infinite or negative in "
             f"{plural(faulty, 'row')}. Correct or drop them."

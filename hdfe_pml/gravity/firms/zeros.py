@@ -46,7 +46,7 @@ class SimulatedZeros:
     @property
     def countries(self) -> pd.DataFrame:
         """The actual counts, and the mean and quartiles of the simulated: the paper's Table 5."""
-        columns = {}
+        columns: dict[str, Any] = {}
         for side, counts in self._counts.items():
             p25, p75 = np.quantile(counts, [0.25, 0.75], axis=0, method="inverted_cdf")
             parts = {"actual": self._actual[side], "mean": counts.mean(axis=0)}
