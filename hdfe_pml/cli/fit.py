@@ -1,5 +1,6 @@
 """`hdfe-pml fit`."""
 
+from hdfe_pml.cli.cluster import ClusterOptions
 from hdfe_pml.cli.commands import refuse
 from hdfe_pml.cli.options import (
     EstimatorOptions,
@@ -26,6 +27,7 @@ def fit(
     save: SaveOptions,
     reading: FileOptions,
     solving: SolverOptions,
+    dask: ClusterOptions,
 ) -> None:
     """Fit a Poisson or related model with fixed effects to a file.
 
@@ -51,5 +53,9 @@ def fit(
     save.claim(outputs, data)
     if not parse_formula(formula).effects and estimator.estimator != "mpml":
         refuse("to a model without fixed effects", save_effects=save.save_effects)
-    result = estimate(formula, data, **keywords)
-    outputs.finish(report.render(result), save.tables(result, data))
+    if dask.is_wanted:
+        rows = {"save_predictions": save.save_predictions, "save_sample": save.save_sample}
+        refuse("on a cluster; in Python, fit.predict() gives a Dask Series to save", **rows)
+    with dask.opened(data) as table:
+        result = estimate(formula, table, **keywords)
+        outputs.finish(report.render(result), save.tables(result, data))

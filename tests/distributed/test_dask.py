@@ -1,10 +1,13 @@
 """Fits on a real cluster of worker processes equal those in memory."""
 
 import gc
+import io
 import logging
 import os
 import pickle
 import signal
+import subprocess
+import sys
 import time
 from itertools import pairwise
 
@@ -195,6 +198,32 @@ def test_nothing_is_collected_after_the_fit(client, panel):
     np.testing.assert_allclose(
         fit.predict(panel), hp.ppml("y ~ x1 | a", panel).predict(), rtol=1e-8
     )
+
+
+def command(*arguments, prelude=""):
+    code = f"{prelude}from hdfe_pml.cli import main; main()"
+    return subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True
+    )
+
+
+@pytest.mark.parametrize("cluster", ["running", "new"])
+def test_command_line(client, sectors, tmp_path, cluster):
+    dd.from_pandas(sectors, 3).to_parquet(tmp_path / "panel", write_index=False)
+    where = ["--scheduler", client.scheduler.address] if cluster == "running" else ["--workers", 1]
+    result = command("fit", tmp_path / "panel", MODEL, "--format", "csv", *where)
+    assert result.returncode == 0, result.stderr
+    printed = pd.read_csv(io.StringIO(result.stdout))
+    np.testing.assert_allclose(printed["std_error"], hp.ppml(MODEL, sectors).se(), rtol=1e-8)
+
+
+def test_without_dask_the_error_says_how_to_install_it(sectors, tmp_path):
+    sectors.to_parquet(tmp_path / "panel.parquet")
+    hidden = "import sys; sys.modules['distributed'] = None; "
+    result = command("fit", tmp_path / "panel.parquet", MODEL, "--workers", 2, prelude=hidden)
+    assert result.returncode != 0
+    assert "pip install" in result.stderr
+    assert "Traceback" not in result.stderr
 
 
 def held_by_workers(client):
