@@ -122,6 +122,14 @@ def test_first_step_matches_explicit_dummies(world, estimator, barriers):
     np.testing.assert_allclose(-5 * costs, x[:, :costly] @ b[:costly], atol=1e-6)
 
 
+def test_a_collinear_covariate_is_reported_and_changes_nothing(world, model):
+    shares, miles, _ = world
+    by_exporter = {"size": miles * 0 + np.arange(SIZE)}
+    padded = gravity.fit_eaton_kortum(shares, miles, by_exporter, distance_bins=None)
+    assert "size is omitted" in str(padded)
+    np.testing.assert_allclose(padded.scaled_costs, model.scaled_costs, atol=1e-7)
+
+
 def test_simulated_prices_follow_the_model(model):
     """Equations (3) and (9): price levels are as the shares imply, and costs bound price ratios."""
     prices = model.simulate(5, 20_000).log_prices.to_numpy()

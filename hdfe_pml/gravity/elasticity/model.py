@@ -93,7 +93,9 @@ class EatonKortumModel(Printed):
         ]
         rows = [[str(name), f"{value:.4f}"] for name, value in self.coefficients.items()]
         table = [["", "Effect on log trade"], *rows]
-        return Summary("Eaton-Kortum gravity equation", [self._method()], statistics, [table], [])
+        notes = [f"{name} is omitted: {reason}." for name, reason in self.fit.omitted.items()]
+        title = "Eaton-Kortum gravity equation"
+        return Summary(title, [self._method()], statistics, [table], notes)
 
     def _method(self) -> str:
         labor = f", labor share {self.labor_share:g}" if self.labor_share < 1 else ""
