@@ -59,7 +59,7 @@ def fit_eaton_kortum(
     fit, fitted, effects = _regress(relative, terms, countries, estimator)
     residuals = np.log(relative[trading]) - fitted[trading]
     spare = len(residuals) - (2 * len(countries) - 1) - len(fit.coef().drop("Intercept"))
-    coefficients = _coefficients(fit, fitted, terms, list(bins))
+    coefficients = _coefficients(fit, float(effects.mean()), list(bins))
 
     # The adjustment is one term for the exporter and one for the importer, so it needs no refit.
     log_home = np.log(values.diagonal())
@@ -129,7 +129,7 @@ def _covariates(tables: Any, countries: pd.Index, taken: list[str]) -> dict[str,
 def _regress(
     relative: Floats, terms: dict[str, Floats], countries: pd.Index, estimator: str
 ) -> tuple[Fit, Floats, Floats]:
-    """The fit, its log fitted values, and the part of them that the two effects make up."""
+    """The fit, its log fitted values, and the part of them that is not geography."""
     size = len(countries)
     importer, exporter = np.divmod(np.arange(size * size), size)
     columns = {"importer": countries[importer], "exporter": countries[exporter]}
@@ -143,11 +143,9 @@ def _regress(
         fit = hp.ols(formula, trading.assign(trade=np.log(trading["trade"])), keep_singletons=True)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The prediction is NaN", hp.HdfeWarning)  # refused below
-        fitted, effects = (
-            fit.predict(frame, kind=kind).to_numpy().reshape(size, size) for kind in ("eta", "d")
-        )
+        fitted = fit.predict(frame, kind="eta").to_numpy().reshape(size, size)
     fitted = np.where(np.eye(size, dtype=bool), 0, fitted)
-    unknown = ~np.isfinite(fitted + effects)
+    unknown = ~np.isfinite(fitted)
     if unknown.any():
         counts = unknown.sum(axis=0) + unknown.sum(axis=1)
         raise DataError(
@@ -155,13 +153,16 @@ def _regress(
             f"{listed(countries[counts == counts.max()])}. Drop countries that export or import "
             "nothing, and distance bins or covariates in which no pair trades."
         )
+    slopes = fit.coef().drop("Intercept")
+    effects = fitted - sum(slope * terms[name] for name, slope in slopes.items())
+    # The effects are additive, so three foreign pairs give their sum at home.
+    home, second, third = (np.roll(np.arange(size), shift) for shift in range(3))
+    effects[home, home] = effects[home, second] + effects[third, home] - effects[third, second]
     return fit, fitted, effects
 
 
-def _coefficients(fit: Fit, fitted: Floats, terms: dict[str, Floats], bins: list[str]) -> pd.Series:
+def _coefficients(fit: Fit, constant: float, bins: list[str]) -> pd.Series:
     """With the country effects averaging zero, the constant belongs to distance."""
     slopes = fit.coef().drop("Intercept")
-    geography = sum(slope * terms[name] for name, slope in slopes.items())
-    constant = (fitted - geography)[~np.eye(len(fitted), dtype=bool)].mean()
     coefficients = pd.Series({bins[0] if bins else "foreign": 0.0} | slopes.to_dict())
     return (coefficients + constant * coefficients.index.isin(bins or ["foreign"])).rename("effect")
