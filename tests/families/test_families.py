@@ -226,3 +226,9 @@ def test_mpml_totals(panel):
 def test_arguments_that_cannot_be_used_are_refused(panel, estimator, arguments):
     with pytest.raises(hp.SpecificationError, match=next(iter(arguments))):
         estimator(MODEL, panel, **arguments)
+
+
+def test_least_squares_on_outcomes_that_are_all_negative(panel):
+    negative = hp.ols("I(-1 - y) ~ x1 | a + b", panel).tidy().iloc[0, :2].to_numpy()
+    mirrored = hp.ols("I(1 + y) ~ x1 | a + b", panel).tidy().iloc[0, :2].to_numpy()
+    assert negative == pytest.approx(mirrored * [-1, 1], rel=1e-8)
