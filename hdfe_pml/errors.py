@@ -50,7 +50,9 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> SpecificationErr
     by_lower_case = {candidate.lower(): candidate for candidate in names}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
     if nearest:
-        remedy = f"Did you mean {by_lower_case[nearest[0]]!r}?"
+        match = by_lower_case[nearest[0]]
+        needs_quoting = kind == "column" and not match.isidentifier()
+        remedy = f"Did you mean {match!r}?" + " In a formula it goes in backticks." * needs_quoting
     elif names:
         remedy = f"Choose from: {', '.join(names[:12])}{', ...' if len(names) > 12 else '.'}"
     else:

@@ -14,6 +14,9 @@ def spoil(column, value, rows=3):
 
 
 BAD_DATA = [
+    (spoil("x1", "."), {}, r"'x1' holds numbers as text, beside 3 rows such as '\.'.*Convert"),
+    (lambda frame: frame.astype({"x1": str}), {}, r"'x1' holds numbers as text\."),
+    (spoil("a", "3"), {}, r"'a' has 3 both as text and as a number"),
     (spoil("y", -1), {}, r"'y' is negative in 3 rows.*Correct"),
     (spoil("y", np.inf), {}, r"'y' is infinite in 3 rows.*Correct"),
     (spoil("y", "n/a"), {}, r"'y' must be numeric.*3 rows, such as 'n/a'.*Convert"),
@@ -45,6 +48,8 @@ def test_bad_data(panel, change, options, message):
 
 
 BAD_FORMULAS = {
+    "y ~ C(`class`)": r"Python keyword.*Rename",
+    "y ~ C((u > 0) + (x1 > 0))": r"do not add up",
     "y ~ log(x2)": r"'log\(x2\)' is infinite or undefined in \d+ rows. The log of zero",
     "y ~ C(c):log(x2)": r"infinite or undefined in \d+ rows",
     "log(y) ~ x1": r"'log\(y\)' is infinite or undefined in \d+ rows",

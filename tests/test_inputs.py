@@ -172,3 +172,50 @@ def test_a_path(panel, tmp_path):
     assert_same(
         hp.ppml(MODEL, tmp_path / "panel.csv", cluster="g"), hp.ppml(MODEL, panel, cluster="g")
     )
+
+
+@pytest.mark.parametrize(
+    "term", ["log(big * other)", "C(c):log(big * other)", "scale(big * other)"]
+)
+def test_products_of_large_integers_do_not_wrap_around(panel, term):
+    frame = panel.assign(big=(panel["w"] * 1e12).astype(int), other=panel["t"] * 10**9)
+    floats = frame.astype({"big": float, "other": float})
+    assert_same(hp.ppml(f"y ~ {term} | a", frame), hp.ppml(f"y ~ {term} | a", floats))
+
+
+@pytest.mark.parametrize("term", ["I(p + q)", "I((x1 > 0) + (u > 0))", "C(c):I(p + q)"])
+def test_conditions_add_up_as_numbers(panel, term):
+    frame = panel.assign(p=panel["x1"] > 0, q=panel["u"] > 0)
+    frame["count"] = frame["p"].astype(int) + frame["q"]
+    expected = hp.ppml(f"y ~ {'C(c):' * term.startswith('C')}count | a", frame)
+    assert_same(hp.ppml(f"y ~ {term} | a", frame), expected)
+
+
+def test_a_sample_statistic_is_not_recomputed_on_new_rows(panel):
+    fit = hp.ppml("y ~ I(x1 - x1.mean()) | a", panel)
+    assert_same(fit, hp.ppml("y ~ center(x1) | a", panel))
+    for call in (lambda: fit.predict(panel[:3]), fit.margins):
+        with pytest.raises(hp.HdfeError, match="statistic of the sample"):
+            call()
+
+
+def test_a_changed_file_is_not_read_again(panel, tmp_path):
+    panel.to_csv(tmp_path / "panel.csv")
+    fit = hp.ppml(MODEL, tmp_path / "panel.csv")
+    assert_same(fit.with_vcov(cluster="g"), hp.ppml(MODEL, panel, cluster="g"))
+    panel.sort_values("u").to_csv(tmp_path / "panel.csv")
+    with pytest.raises(hp.HdfeError, match="has changed since the fit"):
+        fit.with_vcov(cluster="h")
+
+
+@pytest.mark.parametrize("estimator", [hp.ppml, hp.ols])
+def test_a_saturated_model_has_no_standard_errors(estimator):
+    fit = estimator("y ~ x", pd.DataFrame({"y": [1, 3], "x": [0, 1]}))
+    assert fit.coef()["x"] == pytest.approx(np.log(3) if estimator is hp.ppml else 2)
+    assert fit.se().isna().all()
+    assert "no standard errors" in str(fit.summary())
+
+
+def test_a_factor_with_one_level_is_reported(panel):
+    fit = hp.ppml("y ~ x1 + C(c) + i(d) | a", panel.assign(c=1, d=2))
+    assert list(fit.omitted) == ["C(c)", "i(d)"]

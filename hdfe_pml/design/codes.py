@@ -88,6 +88,11 @@ def _factorize(column: pd.Series) -> tuple[Integers, int]:
             f"The id column {column.name!r} holds values that cannot be compared ({error}). Use "
             "strings, numbers, dates or categoricals."
         ) from error
+    if column.dtype == object and len(twins := seen[seen.astype(str).duplicated()]):
+        raise DataError(
+            f"The id column {column.name!r} has {twins[0]} both as text and as a number. Convert "
+            "it to one type."
+        )
     return found, len(seen)
 
 

@@ -21,6 +21,10 @@ _NEEDS_EVERY_ROW = {
     *("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "ffill", "bfill"),
     *("shift", "diff", "lag", "cumsum", "cumprod", "rolling", "pct_change", "roll"),
 }
+_STATISTICS = {
+    *("mean", "average", "std", "var", "sum", "min", "max", "median", "quantile", "percentile"),
+    *("rank", "groupby", "count", "len", "ptp"),
+}
 
 
 @dataclass(frozen=True)
@@ -63,9 +67,31 @@ class Expression:
         from formulaic.utils.stateful_transforms import stateful_eval
 
         columns = {name: frame[name] for name in self.variables}
-        names = {**TRANSFORMS, **FUNCTIONS, "Q": columns.__getitem__, **columns}
+        code = self.text
+        if not self.is_categorical:
+            columns = {name: without_integers(column) for name, column in columns.items()}
+            code = _with_counting_sums(code)
+        names = {
+            **TRANSFORMS,
+            **FUNCTIONS,
+            "Q": columns.__getitem__,
+            "_counted": _counted,
+            **columns,
+        }
         with evaluating(self.text):
-            return stateful_eval(self.text, names, {}, {} if state is None else state, None)
+            return stateful_eval(code, names, {}, {} if state is None else state, None)
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether it asks for dummies."""
+        return self.column is None and self.text.startswith("C(")
+
+    @property
+    def uses_other_rows(self) -> bool:
+        """Whether it takes a statistic of its rows, which other rows would not reproduce."""
+        calls = [] if self.column else ast.walk(parse_code(self.text)[0])
+        names = {_name_of(node.func) for node in calls if isinstance(node, ast.Call)}
+        return bool(_STATISTICS & {str(name).removeprefix("nan") for name in names})
 
     def numbers(self, frame: pd.DataFrame) -> Floats:
         """The values, which must be one number for each row."""
@@ -73,6 +99,33 @@ class Expression:
         if not is_numeric_vector(values, len(frame)):
             raise DataError(f"{self.text!r} must give one number for each row. Check its columns.")
         return np.asarray(values, np.float64)
+
+
+def without_integers(column: pd.Series) -> pd.Series:
+    """As doubles, since a product of integers such as two GDPs would wrap around in silence."""
+    return column.astype(np.float64) if column.dtype.kind in "iu" else column
+
+
+def _counted(values: Any) -> Any:
+    return values * 1.0 if getattr(getattr(values, "dtype", None), "kind", "") == "b" else values
+
+
+def _with_counting_sums(text: str) -> str:
+    """Code in which true plus true is 2, as in R and Stata. In NumPy it is true."""
+    tree, quoted = parse_code(text)
+    for node in list(ast.walk(tree)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            node.left = ast.Call(ast.Name("_counted"), [node.left], [])
+    return with_backticks(ast.unparse(tree), quoted)
+
+
+def with_backticks(code: str, quoted: dict[str, str]) -> str:
+    """Undo the stand-ins of `parse_code`."""
+    return re.sub(r"_quoted_\d+", lambda match: f"`{quoted[match[0]]}`", code)
+
+
+def _name_of(node: ast.AST) -> str | None:
+    return getattr(node, "attr", None) or getattr(node, "id", None)
 
 
 def parse_code(text: str) -> tuple[ast.expr, dict[str, str]]:
@@ -95,8 +148,11 @@ def parse_code(text: str) -> tuple[ast.expr, dict[str, str]]:
 def _refuse_misleading(node: ast.AST, is_called: bool, text: str) -> None:
     if isinstance(node, ast.BitXor):
         raise SpecificationError(f"In {text!r}, '^' is not a power. Write ** instead.")
-    name = getattr(node, "attr", None) or getattr(node, "id", None)
-    if is_called and name in _NEEDS_EVERY_ROW:
+    is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+    conditions = sum(isinstance(part, ast.Compare) for part in ast.iter_child_nodes(node))
+    if text.startswith("C(") and is_sum and conditions == 2:
+        raise SpecificationError(f"In {text!r}, conditions do not add up. Multiply each by 1.")
+    if is_called and _name_of(node) in _NEEDS_EVERY_ROW:
         raise SpecificationError(
             f"{text!r} depends on missing values or on the order of rows, and formulas see only "
             "the rows in the sample. Compute it first, as a column of the data."

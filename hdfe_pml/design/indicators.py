@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.arrays import Floats, Integers, Mask, boundaries
-from hdfe_pml.design.expressions import Expression, parse_code
+from hdfe_pml.design.expressions import Expression, parse_code, with_backticks
 from hdfe_pml.design.matrix import SparseColumn, require_room_for_dummies
 from hdfe_pml.errors import SpecificationError
 
@@ -44,10 +44,7 @@ class Indicators:
             raise SpecificationError(f"{text!r} is not understood. {_USAGE}")
         variable = None
         if "var" in given:
-            code = ast.unparse(given["var"])
-            for stand_in, name in reversed(quoted.items()):
-                code = code.replace(stand_in, f"`{name}`")
-            variable = Expression.parse(code)
+            variable = Expression.parse(with_backticks(ast.unparse(given["var"]), quoted))
         reference, keep = (_literal_levels(given.get(key), text) for key in ("ref", "keep"))
         return cls(text, quoted.get(factor.id, factor.id), variable, reference, keep)
 

@@ -4,6 +4,7 @@ Numeric terms skip formulaic's model matrix, which would copy them, and plain co
 formulaic altogether. Categoricals take their levels from the rows in the sample.
 """
 
+import keyword
 import math
 import re
 import warnings
@@ -22,6 +23,7 @@ from hdfe_pml.design.expressions import (
     evaluating,
     is_numeric_vector,
     require_finite,
+    without_integers,
 )
 from hdfe_pml.design.indicators import Indicators
 from hdfe_pml.design.matrix import Column, SparseColumn, require_room_for_dummies
@@ -66,7 +68,6 @@ class _Product:
     """A term: the product of some factors."""
 
     factors: tuple[Expression, ...]
-    parsed: Any = None  # formulaic's term, where formulaic did the parsing
 
     @property
     def text(self) -> str:
@@ -134,7 +135,7 @@ class FormulaRegressors:
             else:
                 deferred[position] = term
             pieces.append(term)
-        spec = None
+        spec, computed = None, frozenset[Expression]()
         if deferred:
             # Whether x:C(g) leaves out a level depends on whether x is in the model too.
             margins = [
@@ -143,12 +144,15 @@ class FormulaRegressors:
                 if isinstance(term, _Product)
                 and any(set(term.factors) <= set(other.factors) for other in deferred.values())
             ]
-            spec, built = _learn_with_formulaic(margins, frame, rows, has_intercept)
+            spec, computed, built = _learn_with_formulaic(margins, frame, rows, has_intercept)
             for position, term in deferred.items():
-                indices = spec.term_indices[_formulaic_term(term)]
+                indices = spec.term_indices[_formulaic_term(term, computed)]
                 pieces[position] = range(indices[0], indices[-1] + 1) if indices else range(0)
                 columns[position] = [built[index] for index in indices]
-        encoding = FormulaEncoding(tuple(pieces), spec, tuple(deferred.values()))
+        empty = tuple(term.text for at, term in enumerate(self.terms) if not columns[at])
+        encoding = FormulaEncoding(
+            tuple(pieces), spec, tuple(deferred.values()), computed, tuple(self.expressions), empty
+        )
         return encoding, [column for position in sorted(columns) for column in columns[position]]
 
 
@@ -159,6 +163,9 @@ class FormulaEncoding:
     pieces: tuple[_Product | Indicators | range, ...]
     spec: Any
     deferred: tuple[_Product, ...]
+    computed: frozenset[Expression]  # their numeric factors, which formulaic gets as columns
+    expressions: tuple[Expression, ...]
+    empty_terms: tuple[str, ...]  # factors with one level, which make no column
 
     @property
     def names(self) -> list[str]:
@@ -173,9 +180,15 @@ class FormulaEncoding:
 
     def columns(self, frame: pd.DataFrame, rows: Integers | None) -> list[Column]:
         """Columns as long as the frame, valid on `rows`."""
+        for expression in self.expressions:
+            if expression.uses_other_rows:
+                raise SpecificationError(
+                    f"{expression.text!r} takes a statistic of the sample, so it cannot be "
+                    "evaluated on other rows. Fit with center() or scale(), or make it a column."
+                )
         built: list[Column] = []
         if self.spec is not None:
-            built = _model_matrix(self.spec, self.deferred, frame, rows)[1]
+            built = _model_matrix(self.spec, self.deferred, self.computed, frame, rows)[1]
         columns: list[Column] = []
         for piece in self.pieces:
             if isinstance(piece, range):
@@ -218,6 +231,12 @@ def _parse_with_formulaic(text: str) -> list[Any]:
     from formulaic.errors import FormulaicError
 
     for term in split_outside_brackets(text, "+"):
+        reserved = [name for name in re.findall(r"`([^`]*)`", term) if keyword.iskeyword(name)]
+        if reserved and "(" in term:
+            raise SpecificationError(
+                f"{reserved[0]!r} is a Python keyword, which cannot go inside {term!r}. Rename the "
+                "column."
+            )
         pieces = split_outside_brackets(term.replace("**", "^"), "^")
         if len(pieces) > 1 and not pieces[0].startswith("("):
             raise SpecificationError(
@@ -247,13 +266,14 @@ def _convert(term: Any) -> _Product | Indicators:
             raise SpecificationError(
                 f"i() cannot be interacted, as in {term}. Write i(factor, variable), or C(a):b."
             )
-    return _Product(tuple(factors), term)
+    return _Product(tuple(factors))
 
 
-def _formulaic_term(term: _Product) -> Any:
+def _formulaic_term(term: _Product, computed: Collection[Expression]) -> Any:
     from formulaic.parser.types import Factor, Term
 
-    return term.parsed or Term([Factor(term.text, eval_method="lookup")])
+    methods = ["lookup" if f.column or f in computed else "python" for f in term.factors]
+    return Term([Factor(f.text, eval_method=m) for f, m in zip(term.factors, methods, strict=True)])
 
 
 def _numeric_product(term: _Product, frame: pd.DataFrame, rows: Integers | None) -> Any:
@@ -301,31 +321,43 @@ def _unwrapped(values: Any) -> pd.Series:
 
 def _learn_with_formulaic(
     terms: Sequence[_Product], frame: pd.DataFrame, rows: Integers | None, has_intercept: bool
-) -> tuple[Any, list[Column]]:
+) -> tuple[Any, frozenset[Expression], list[Column]]:
     from formulaic import ModelSpec, SimpleFormula
     from formulaic.parser.types import Factor, Term
 
+    computed = set()
     for term in terms:
         inputs, counts = formula_frame(frame, term.variables, rows), []
         for factor in term.factors:
-            if factor.text.startswith("C(") or (
-                factor.column and not holds_numbers(inputs[factor.column])
-            ):
-                counts.append(_unwrapped(factor.evaluate(inputs)).nunique())
+            state: dict[str, Any] = {}
+            values = factor.evaluate(inputs, state)
+            if factor.is_categorical or (factor.column and not holds_numbers(values)):
+                counts.append(_unwrapped(values).nunique())
+            elif not factor.column and not state and is_numeric_vector(values, len(inputs)):
+                computed.add(factor)
         require_room_for_dummies(term.text, math.prod(counts), len(inputs))
     constant = [Term([Factor("1", eval_method="literal")])] * has_intercept
-    formula = SimpleFormula([*constant, *map(_formulaic_term, terms)])
-    return _model_matrix(
-        ModelSpec(formula, output="sparse", na_action="ignore"), terms, frame, rows
-    )
+    formula = SimpleFormula([*constant, *(_formulaic_term(term, computed) for term in terms)])
+    spec = ModelSpec(formula, output="sparse", na_action="ignore")
+    spec, columns = _model_matrix(spec, terms, computed, frame, rows)
+    return spec, frozenset(computed), columns
 
 
 def _model_matrix(
-    spec: Any, terms: Sequence[_Product], frame: pd.DataFrame, rows: Integers | None
+    spec: Any,
+    terms: Sequence[_Product],
+    computed: Collection[Expression],
+    frame: pd.DataFrame,
+    rows: Integers | None,
 ) -> tuple[Any, list[Column]]:
     from formulaic.errors import DataMismatchWarning
 
     inputs = formula_frame(frame, dict.fromkeys(n for term in terms for n in term.variables), rows)
+    labels = {n for term in terms for f in term.factors if f.is_categorical for n in f.variables}
+    columns_by_name = {n: c if n in labels else without_integers(c) for n, c in inputs.items()}
+    inputs = pd.DataFrame(
+        columns_by_name | {f.text: f.numbers(inputs) for f in computed}, copy=False
+    )
     with evaluating(" + ".join(term.text for term in terms)), warnings.catch_warnings():
         warnings.simplefilter("error", DataMismatchWarning)  # it would code those rows as the base
         matrix = spec.get_model_matrix(inputs, context=FUNCTIONS)

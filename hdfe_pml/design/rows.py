@@ -10,7 +10,13 @@ from hdfe_pml.arrays import Floats, Integers, Mask
 from hdfe_pml.design.codes import Coder
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import formula_frame
-from hdfe_pml.design.tables import as_floats, holds_numbers, is_finite, missing_in
+from hdfe_pml.design.tables import (
+    as_floats,
+    holds_numbers,
+    is_finite,
+    missing_in,
+    refuse_numbers_as_text,
+)
 from hdfe_pml.errors import DataError, plural
 
 
@@ -97,6 +103,9 @@ def read_rows(
     for name in model.regressors.variables:
         if name not in ids | sound and holds_numbers(frame[name]):
             numbers(name, "regressor")
+    for expression in getattr(model.regressors, "expressions", ()):
+        if expression.column is not None and not holds_numbers(frame[expression.column]):
+            refuse_numbers_as_text(frame[expression.column])
     counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap is not None}
     return Rows(y, weights, offset, missing, usable, counts), faults
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ class Table:
 
     source: Any
     _read: dict[str, pd.Series] = field(default_factory=dict)  # from a file, so far
+    _stamps: list[Any] = field(default_factory=list)  # of the file, at each reading
 
     @classmethod
     def of(cls, data: Any) -> "Table":
@@ -73,6 +75,11 @@ class Table:
             raise not_on_dask(f"This needs {', '.join(columns)} in memory, and so")
         require_columns(columns, self.names())
         if isinstance(self.source, DataFile):
+            self._stamps.append(_stamp(Path(self.source.path).expanduser()))
+            if self._stamps[-1] != self._stamps[0]:
+                raise DataError(
+                    f"{self.source.path} has changed since the fit. Fit the model again."
+                )
             frame = self.source.read(columns, ids=ids, numbers=numbers)
             self._read.update(frame.items())
             return frame
@@ -92,6 +99,11 @@ class Table:
         return pd.DataFrame(self._read) if isinstance(self.source, DataFile) else self.source
 
 
+def _stamp(path: Path) -> list[tuple[str, int, int]]:
+    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+    return [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+
+
 def _is_dask_frame(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
 
@@ -108,6 +120,8 @@ def require_columns(columns: Sequence[str], names: list[Any]) -> None:
     """Each must be there exactly once."""
     for name in columns:
         count = names.count(name)
+        if count == 0 and name in map(str, names):
+            raise DataError(f"The column {name} is not named by a string. Rename it.")
         if count == 0:
             raise unknown_name("column", name, names)
         if count > 1:
@@ -156,6 +170,25 @@ def as_floats(column: pd.Series, role: str) -> Floats:
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
         return np.ascontiguousarray(column.to_numpy(), np.float64)
     return column.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def refuse_numbers_as_text(column: pd.Series) -> None:
+    """A stray "." turns a whole column into text, and a formula would make dummies of it."""
+    if not (column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
+        return
+    values = pd.Series(column.dropna().unique()).astype(str)
+    numbers = pd.to_numeric(values, errors="coerce")
+    if numbers.notna().mean() > 0.5 and not (numbers == numbers.round()).all():
+        strays = values[numbers.isna()]
+        example = (
+            f", beside {plural(int(column.isin(strays).sum()), 'row')} such as {strays.iloc[0]!r}"
+            if len(strays)
+            else ""
+        )
+        raise DataError(
+            f"The regressor {column.name!r} holds numbers as text{example}. Convert it, for "
+            f"example with pd.to_numeric, or write C({column.name}) for dummies."
+        )
 
 
 def is_finite(column: pd.Series) -> bool:

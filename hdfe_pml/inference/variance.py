@@ -190,6 +190,8 @@ def _residual_degrees(nobs: int, spent: int) -> int:
 
 def wald_statistic(values: Floats, variance: Floats) -> float:
     """values' variance⁻¹ values, or NaN if there are none or the variance is singular."""
+    if np.isnan(variance).any():
+        return float("nan")
     scales = np.sqrt(reciprocal(np.diag(variance)))
     eigenvalues, vectors = np.linalg.eigh(variance * scales * scales[:, None])
     if not len(values) or eigenvalues[0] <= 1e-13 * eigenvalues[-1]:

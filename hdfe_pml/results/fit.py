@@ -61,7 +61,7 @@ class Fit(Hypotheses, Presentation):
         scores = EstimationScores(estimation, eta)
         goodness = family.goodness(total(family.statistics, estimation.blocks, eta))
         del eta
-        variance = stored_variance.get() or rule.estimate(scores, convention)
+        variance = _variance_of(scores, rule, convention)
         estimation.dataset.release()
         if explanation := notes.separation_notes(estimation):
             warn(" ".join(explanation))
@@ -131,7 +131,7 @@ class Fit(Hypotheses, Presentation):
         convention = self.convention if convention is None else convention
         require_choice("convention", convention, CONVENTIONS)
         with single_threaded_blas():
-            variance = stored_variance.get() or rule.estimate(self._scores, convention)
+            variance = _variance_of(self._scores, rule, convention)
         call = self._call
         if call is not None:
             kind = call.later_variance if keep_kind else {"vcov": vcov, "cluster": cluster}
@@ -344,3 +344,11 @@ class Fit(Hypotheses, Presentation):
     def _probe(self) -> identification.Combination:
         with single_threaded_blas():
             return identification.probe(self._estimation, with_regressors=True)
+
+
+def _variance_of(scores: EstimationScores, rule: VarianceRule, convention: str) -> Variance:
+    variance = stored_variance.get() or rule.estimate(scores, convention)
+    if not scores.is_saturated or variance.label.startswith("model"):
+        return variance
+    note = "The model has a parameter for each observation, so it has no standard errors."
+    return variance._replace(matrix=variance.matrix * np.nan, notes=(note,))

@@ -13,14 +13,20 @@ _WHY_DROPPED = {
     Reason.all_zero: "in levels whose outcomes are all zero",
     Reason.separated: "with separation: a zero that the model can fit perfectly",
 }
+_ONE_LEVEL = "no level but the base in the rows used"
 
 
 def omission_reasons(estimation: Estimation) -> dict[str, str]:
     """Why each omitted regressor was, in the order of the formula."""
     names = estimation.encoding.names
-    return {
-        names[at]: _reason(estimation, estimation.omitted[at]) for at in sorted(estimation.omitted)
+    reasons = {
+        names[at]: _reason(estimation, why) for at, why in sorted(estimation.omitted.items())
     }
+    return reasons | dict.fromkeys(_empty_terms(estimation), _ONE_LEVEL)
+
+
+def _empty_terms(estimation: Estimation) -> tuple[str, ...]:
+    return getattr(estimation.encoding, "empty_terms", ())
 
 
 def _reason(estimation: Estimation, omission: Omission) -> str:
@@ -46,7 +52,7 @@ def sample_notes(estimation: Estimation) -> list[str]:
     if estimation.dataset.model.market and (empty := estimation.dataset.empty_markets):
         notes.append(f"Dropped {plural(empty, 'empty market')}, with no flow to form shares from.")
     names = estimation.encoding.names
-    by_reason: dict[str, list[str]] = {}
+    by_reason = {_ONE_LEVEL: list(_empty_terms(estimation))} if _empty_terms(estimation) else {}
     for position, omission in sorted(estimation.omitted.items()):
         if not omission.after_separation:
             by_reason.setdefault(_reason(estimation, omission), []).append(names[position])

@@ -16,6 +16,7 @@ from hdfe_pml.absorb.spread import spread
 from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.estimation import Estimation
 from hdfe_pml.existence.sample import unit_weights
+from hdfe_pml.fitting.families import Linear
 from hdfe_pml.fitting.family import State
 from hdfe_pml.inference.variance import Ids, sums_by_code
 from hdfe_pml.results.degrees import absorbed_table
@@ -58,13 +59,28 @@ class _OnSample:
         levels = table["categories"].sum() - (table["categories"][table["nested"]] - 1).sum()
         return int(len(self.estimation.positions) + levels - intercepts + model.has_intercept)
 
+    @cached_property
+    def is_saturated(self) -> bool:
+        """Whether no degree of freedom is left, so that every residual is zero."""
+        estimation = self.estimation
+        at_most = len(estimation.positions) + sum(estimation.level_map.layout.level_counts)
+        if self.nobs > at_most:
+            return False
+        # The table can overstate the parameters, so the residuals must agree.
+        largest = max(fetch(each(_largest, estimation.optimum.point.states.field("response"))))
+        outcomes = max(fetch(each(_largest, estimation.blocks.field("y"))))
+        unit = outcomes if isinstance(estimation.family, Linear) else 1
+        return largest <= 1e-7 * unit and self.nobs <= self._parameters()
+
+    def _parameters(self) -> int:
+        model = self.estimation.dataset.model
+        absorbed = int(absorbed_table(self.estimation, ())["coefficients"].sum())
+        return absorbed + len(self.estimation.positions) + len(model.absorbed) - len(model.effects)
+
     def _dispersion(self, convention: str) -> float:
         """fixest divides by N - 1 here, and makes up the rest in its factor."""
         estimation, family = self.estimation, self.estimation.family
-        model, spent = estimation.dataset.model, 1
-        if convention != "fixest":
-            spent = int(absorbed_table(estimation, ())["coefficients"].sum())
-            spent += len(estimation.positions) + len(model.absorbed) - len(model.effects)
+        spent = 1 if convention == "fixest" else self._parameters()
         goodness = family.goodness(total(family.statistics, estimation.blocks, estimation.eta()))
         if estimation.dispersion is not None and estimation.dispersion.terms is not None:
             return goodness.pearson / (self.nobs - spent) if self.nobs > spent else np.nan
@@ -194,6 +210,10 @@ class DerivedScores(_OnSample):
     def repair_scales(self, convention: str) -> Floats:
         """No repair, which would make one statistic's error depend on the others asked for."""
         return np.zeros(len(self.influence))
+
+
+def _largest(values: Floats) -> float:
+    return float(np.abs(values).max(initial=0))
 
 
 def joined(parts: Shards[Any]) -> Any:
