@@ -18,7 +18,7 @@ from hdfe_pml.absorb.system import LevelSystem, Preconditioner
 from hdfe_pml.arrays import Floats, reciprocal
 from hdfe_pml.errors import ConvergenceError
 from hdfe_pml.runtime.lanes import WIDTH, pack_count, unpacked
-from hdfe_pml.runtime.passes import SERIAL, Shards, each, fetch
+from hdfe_pml.runtime.passes import SERIAL, Shards, each, fetch, field_totals, stream, total
 
 ROUNDING = 1e-14  # relative to a column as given, no residual is known better than this
 CANCELLATION = 1e-4  # a sum of squares that shrinks by more is recomputed from the rows
@@ -79,7 +79,7 @@ class Absorber:
         self.blocks, self.level_map = blocks, level_map
         self.effects: Shards[Effects] = blocks.field("effects")
         self.passes = 0
-        self._keeps_factors = sum(fetch(each(len, blocks))) <= ROWS_WITH_KEPT_FACTORS
+        self._keeps_factors = total(len, blocks) <= ROWS_WITH_KEPT_FACTORS
         self._system: Shards[LevelSystem] | LevelSystem
         self._preconditioner: Shards[Preconditioner] | Preconditioner | None = None
         layout = level_map.layout
@@ -109,20 +109,20 @@ class Absorber:
             _block_moments, self.effects, columns, response, weights, coefficients, careful
         )
         self.passes += 1
-        gram, mass = sum(fetch(parts.field("gram"))), sum(fetch(parts.field("mass")))
+        gram, mass = field_totals(parts, "gram", "mass")
         return Moments(regression, coefficients, np.asarray(gram), mass, parts)
 
     def largest_level_mean(self, moments: Moments, lane: int) -> float:
         """The largest weighted mean, over any one level, of a lane's residuals."""
         sums = self.level_map.share(each(_lane_sums, moments.parts, lane))
-        return max(fetch(each(_largest_ratio, sums)))
+        return max(stream(_largest_ratio, sums))
 
     def improve(
         self, moments: Moments, floors: Floats, reductions: Floats, refactor: bool
     ) -> Projection:
         """Solve until each lane's squared error is below its floor or shrunk by its reduction."""
         floors = (floors / moments.mass).reshape(-1, WIDTH)
-        if refactor and isinstance(self._preconditioner, Shards):
+        if refactor and isinstance(self._preconditioner, Shards) and self._keeps_factors:
             self._preconditioner = each(_spent, self._preconditioner)  # frees room for the new
         elif refactor and isinstance(self._preconditioner, Preconditioner):
             self._preconditioner = _spent(self._preconditioner)
@@ -132,8 +132,8 @@ class Absorber:
             arguments = self._system, weights, moments.parts, moments.coefficients
             updates = each(_improve_block, *arguments, *settings, self._keeps_factors)
             self._preconditioner = updates.field("preconditioner")
-            self.passes += max(fetch(updates.field("passes")))
-            explained, errors = (sum(fetch(updates.field(f))) for f in ("explained", "errors"))
+            explained, errors, passes = field_totals(updates, "explained", "errors", "passes")
+            self.passes += round(passes / len(updates.parts))
             coefficients = updates.field("coefficients")
         else:
             whole = _BlockMoments(

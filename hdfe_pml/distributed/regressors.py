@@ -12,6 +12,7 @@ from hdfe_pml.dataset import block_columns
 from hdfe_pml.design.expressions import FUNCTIONS, Expression, is_numeric_vector, parse_code
 from hdfe_pml.design.matrix import MOST_DUMMIES
 from hdfe_pml.design.regressors import Encoding, FormulaRegressors, formula_frame
+from hdfe_pml.design.tables import holds_numbers
 from hdfe_pml.errors import SpecificationError
 from hdfe_pml.runtime.passes import SERIAL, Shards
 
@@ -46,6 +47,9 @@ def _is_elementwise(name: str) -> bool:
 
 def example_rows(frame: pd.DataFrame, block: Block, regressors: FormulaRegressors) -> pd.DataFrame:
     """A few of the block's rows that between them have every category that it has."""
+    is_plain = all(e.column and holds_numbers(frame[e.column]) for e in regressors.expressions)
+    if is_plain and not regressors.ids:
+        return formula_frame(frame, regressors.variables, block.rows[:1])
     inputs = formula_frame(frame, regressors.variables, _held(block, len(frame)))
     chosen = np.arange(len(block)) < 1
     columns = [inputs[name] for name in regressors.ids]

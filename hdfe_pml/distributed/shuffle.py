@@ -20,6 +20,7 @@ BLOCK_ROWS = 2**21
 LARGEST_BLOCK = 2**23
 LISTED_KEYS = 2**16  # fewer keys are dealt out by size; more are balanced well enough by hash
 SKETCH = 1024
+MOST_PAIRS = 500
 ORIGIN, DESTINATION = "__origin__", "__destination__"
 POSITION_BITS = 36  # of a row's origin; the rest number its partition
 
@@ -211,7 +212,14 @@ def route(
         pieces = [dask.delayed(getattr)(part.future, "value") for part in pieces.parts]
     with dask.config.set({"dataframe.convert-string": False}):
         frame = dd.from_delayed(pieces, meta, verify_meta=False)
-        return frame.set_index(DESTINATION, divisions=list(range(count + 1))).to_delayed()
+        # A task for each pair of partitions is quickest, while there are few of them.
+        few = len(pieces) * count <= MOST_PAIRS and not dask.config.get(
+            "dataframe.shuffle.method", None
+        )
+        method = (
+            {"shuffle_method": "tasks", "max_branch": max(len(pieces), count, 2)} if few else {}
+        )
+        return frame.set_index(DESTINATION, divisions=list(range(count + 1)), **method).to_delayed()
 
 
 def in_order(frame: pd.DataFrame) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from hdfe_pml.fitting.families import Damped, Linear
 from hdfe_pml.fitting.family import Family, State
 from hdfe_pml.fitting.poisson import Poisson
 from hdfe_pml.runtime.lanes import WIDTH, packed, unpacked
-from hdfe_pml.runtime.passes import Shards, each, fetch, stream, total
+from hdfe_pml.runtime.passes import Shards, each, field_totals, stream, total
 from hdfe_pml.runtime.progress import report
 from hdfe_pml.solver import Solver
 
@@ -206,7 +206,7 @@ class Irls:
         states = each(
             starting.state_at, self.family, self.blocks, self.columns, slopes, levels, self.shift
         )
-        loss, scale = (sum(fetch(states.field(name))) for name in ("loss", "loss_scale"))
+        loss, scale = field_totals(states, "loss", "loss_scale")
         return Point(slopes, levels, states, loss, scale)
 
     def eta(self) -> Shards[Floats]:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import cache
+from operator import attrgetter
 from typing import Any, Generic, Protocol, TypeVar
 
 T = TypeVar("T", covariant=True)
@@ -83,6 +84,14 @@ def fetch(shards: Shards[Result]) -> list[Result]:
     if shards.runner.is_local:
         return list(shards.parts)
     return list(stream(_identity, shards))
+
+
+def field_totals(shards: Shards[Any], *names: str) -> tuple[Any, ...]:
+    """The sums over blocks of two or more attributes, in one exchange."""
+    pick = attrgetter(*names)
+    rows = map(pick, shards.parts) if shards.runner.is_local else stream(pick, shards)
+    columns = zip(*rows, strict=True)
+    return tuple(sum(values) for values in columns)
 
 
 def _identity(value: Result) -> Result:
