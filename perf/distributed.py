@@ -103,7 +103,7 @@ def fifty_million(folder: Path) -> Iterator[str]:
     model = in_new_process(_write, folder, 5)
     line, free = _report("2 workers", folder, model, 2)
     yield line
-    line, limited = _report("2 workers of 1.5 GB", folder, model, 2, "1.5GB")
+    line, limited = _report("2 workers of 2 GB", folder, model, 2, "2GB")
     yield f"{line}; error differs by {abs(limited['se'] / free['se'] - 1):.0e}"
 
 

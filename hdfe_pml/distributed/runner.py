@@ -82,6 +82,9 @@ class DaskRunner:
             ) from None
         threads = self.client.nthreads()
         self.threads = max(sum(threads.values()), 1)
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
+        self.memory_per_thread = min(limits, default=float("inf"))
         self._homes = [worker for worker, count in sorted(threads.items()) for _ in range(count)]
         self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
 

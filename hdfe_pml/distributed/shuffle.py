@@ -1,6 +1,7 @@
 """Move each row to its block, once, and move results back to the input's partitions."""
 
 import heapq
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from hdfe_pml.distributed.runner import DaskRunner
 from hdfe_pml.runtime.passes import Shards, each
 
 BLOCK_ROWS = 2**21
+ROOM_PER_VALUE = 128  # bytes of a worker's limit: blocks must be small enough to spill
 LARGEST_BLOCK = 2**23
 LISTED_KEYS = 2**16  # fewer keys are dealt out by size; more are balanced well enough by hash
 SKETCH = 1024
@@ -145,7 +147,8 @@ def shuffle(frame: Any, model: Model, runner: DaskRunner) -> Shuffled:
     if not usable and len(candidates) > 1:
         key, found = max(((ids, survey(ids)) for ids in candidates), key=lambda k: k[1].key_count)
         usable = found.spreads_within(min(rows / max(threads, 2), LARGEST_GROUP))
-    count = threads * max(-(-rows // (threads * BLOCK_ROWS)), 1)
+    affordable = runner.memory_per_thread / (ROOM_PER_VALUE * (len(model.columns) + 6))
+    count = threads * max(math.ceil(rows / (threads * min(BLOCK_ROWS, affordable))), 1)
     homes = _deal(found.counts, count) if usable and found.counts is not None else None
     tagged = [
         dask.delayed(_tag)(part, number, key if usable else None, homes, count)
