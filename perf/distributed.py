@@ -101,14 +101,17 @@ def ten_million(folder: Path) -> Iterator[str]:
 
 def fifty_million(folder: Path) -> Iterator[str]:
     model = in_new_process(_write, folder, 5)
-    line, free = _report("2 workers", folder, model, 2)
-    yield line
-    line, limited = _report("2 workers of 2 GB", folder, model, 2, "2GB")
-    yield f"{line}; error differs by {abs(limited['se'] / free['se'] - 1):.0e}"
+    yield _report("2 workers", folder, model, 2)[0]
+
+
+def spilling(folder: Path) -> Iterator[str]:
+    """The workers hold 2.4 GB of these 20 million rows, and may keep less than that in memory."""
+    model = in_new_process(_write, folder, 2)
+    yield _report("2 workers of 1.1 GB", folder, model, 2, "1.1GB")[0]
 
 
 def main() -> None:
-    known = {measure.__name__: measure for measure in (ten_million, fifty_million)}
+    known = {measure.__name__: measure for measure in (ten_million, fifty_million, spilling)}
     parser = argparse.ArgumentParser(prog="python -m perf.distributed", description=__doc__)
     parser.add_argument("name", nargs="?", choices=list(known))
     chosen = parser.parse_args().name

@@ -234,8 +234,12 @@ def test_failure_carries_the_history(trade):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-def test_ctrl_c_stops_every_thread():
+def test_ctrl_c_stops_every_thread(request):
     """Both blocks would loop for ever, as far as the test is concerned, unless interrupted."""
+    inherited = signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     both_started, finished = threading.Barrier(2), []
 
     def long_solve(block):
