@@ -9,8 +9,8 @@ import pandas as pd
 from hdfe_pml.absorb.kernels import weighted_gram
 from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.dataset import Adder
-from hdfe_pml.distributed.runner import DaskRunner
-from hdfe_pml.distributed.shuffle import BLOCK_ROWS, DESTINATION, ORIGIN, in_order, route
+from hdfe_pml.distributed.routing import DESTINATION, route
+from hdfe_pml.distributed.shuffle import BLOCK_ROWS
 from hdfe_pml.runtime.lanes import WIDTH, aligned, packed, unpacked
 from hdfe_pml.runtime.passes import Shards, each, total
 
@@ -18,7 +18,6 @@ _CLUSTER = "__cluster__"
 
 
 def cluster_gram(
-    runner: DaskRunner,
     hashes: Shards[Integers],
     confined: bool,
     packs: int,
@@ -26,30 +25,18 @@ def cluster_gram(
     arguments: Sequence[Any],
 ) -> tuple[Floats, int]:
     """The sums' cross-products, and the number of clusters."""
-    numbers = hashes.alongside(range(len(hashes.parts)))
-    sums = each(_block_sums, hashes, numbers, packs, add, *arguments)
+    sums = each(_block_sums, hashes, packs, add, *arguments)
     if not confined:
         count = -(-total(len, sums) * packs // BLOCK_ROWS)
-        meta = _addressed(_table(np.zeros(0, np.int64), 0, aligned(packs, 0, WIDTH)), count)
-        sums = Shards(runner.adopt(route(each(_addressed, sums, count), meta, count)), runner)
+        sums = route(each(_addressed, sums, count), count)
     return total(_gram, sums)
 
 
-def _block_sums(
-    hashes: Integers, block: int, packs: int, add: Adder, *arguments: Any
-) -> pd.DataFrame:
+def _block_sums(hashes: Integers, packs: int, add: Adder, *arguments: Any) -> pd.DataFrame:
     codes, clusters = pd.factorize(hashes)
     sums = aligned(packs, len(clusters), WIDTH)
     add(codes, sums, *arguments)
-    return _table(clusters, block, sums)
-
-
-def _table(clusters: Integers, block: int, sums: Floats) -> pd.DataFrame:
-    return (
-        pd.DataFrame(unpacked(sums))
-        .rename(columns=str)
-        .assign(**{_CLUSTER: clusters, ORIGIN: block})
-    )
+    return pd.DataFrame(unpacked(sums)).rename(columns=str).assign(**{_CLUSTER: clusters})
 
 
 def _addressed(sums: pd.DataFrame, count: int) -> pd.DataFrame:
@@ -57,5 +44,5 @@ def _addressed(sums: pd.DataFrame, count: int) -> pd.DataFrame:
 
 
 def _gram(sums: pd.DataFrame) -> tuple[Floats, int]:
-    totals = in_order(sums).drop(columns=ORIGIN).groupby(_CLUSTER).sum().to_numpy()
+    totals = sums.groupby(_CLUSTER).sum().to_numpy()
     return weighted_gram(packed(totals), np.ones(len(totals))), len(totals)

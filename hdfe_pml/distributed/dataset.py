@@ -150,9 +150,7 @@ class DaskDataset:
     ) -> tuple[Floats, int]:
         """The cross-products of some packed sums by cluster, and the number of clusters."""
         confined = placement.is_confined(ids, self._data.key)
-        return cluster_gram(
-            self.runner, self.codes(blocks, ids)[0], confined, packs, add, arguments
-        )
+        return cluster_gram(self.codes(blocks, ids)[0], confined, packs, add, arguments)
 
     def labels(self, blocks: Shards[Block], term: int, ids: Sequence[str]) -> pd.Series:
         """The codes of a term's levels that these rows hold, indexed by their ids."""

@@ -10,13 +10,18 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import partial
+from itertools import cycle
+from operator import attrgetter
 from typing import Any
 
+import dask
 import numpy as np
 from dask.sizeof import sizeof
 from distributed import Client, Future
 
 from hdfe_pml.errors import SpecificationError
+
+URGENT = 2**30  # a priority above any block's
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,10 @@ class Remote:
     future: Future
     path: tuple[str, ...] = ()
 
+    def delayed(self) -> Any:
+        """For use in a Dask collection."""
+        return dask.delayed(attrgetter(".".join(["value", *self.path])))(self.future)
+
 
 @dataclass(frozen=True)
 class _Call:
@@ -65,6 +74,10 @@ class _Call:
                 value = getattr(value, name)
             arguments[position] = value
         return _Held(self.function(*arguments))
+
+
+def _member(position: int, whole: _Held) -> _Held:
+    return _Held(whole.value[position])
 
 
 class DaskRunner:
@@ -86,6 +99,7 @@ class DaskRunner:
         limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
         self.memory_per_thread = min(limits, default=float("inf"))
         self._homes = [worker for worker, count in sorted(threads.items()) for _ in range(count)]
+        self._direction = -1
         self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
 
     def adopt(self, collections: Sequence[Any]) -> list[Remote]:
@@ -95,28 +109,56 @@ class DaskRunner:
         return [Remote(future) for future in futures]
 
     def run(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Submit the calls without waiting for them."""
-        name, token = getattr(function, "__name__", "pass").strip("_"), uuid.uuid4().hex
-        parts = []
-        for block, call in enumerate(calls):
-            remote = {at: value for at, value in enumerate(call) if isinstance(value, Remote)}
-            local = tuple(None if at in remote else value for at, value in enumerate(call))
-            future = self.client.submit(
-                _Call(function, local, {at: value.path for at, value in remote.items()}),
-                *(value.future for value in remote.values()),
-                key=(f"{name}-{token}", block),
-                workers=[self._homes[block % len(self._homes)]] if self._homes else None,
-                allow_other_workers=bool(self._homes),
-            )
-            self._futures.add(future)
-            parts.append(Remote(future))
-        return parts
+        """Submit the calls without waiting for them.
+
+        A block's calls go before the next block's, so that it is read from disk once for them all.
+        """
+        homes = cycle([[home] for home in self._homes] or [None])
+        return [
+            self._submit(function, call, self._direction * block, next(homes))
+            for block, call in enumerate(calls)
+        ]
+
+    def beside(self, function: Callable[..., Any], *arguments: Any) -> Remote:
+        """One call, wherever its arguments are, and before new data are read."""
+        return self._submit(function, arguments, URGENT, None)
+
+    def unpack(self, whole: Remote, count: int) -> list[Remote]:
+        """Each member of a list as a part of its own, so that the list can be freed."""
+        # Dask knows this name for a task too short to be worth moving.
+        keys = [(f"split-shuffle-{uuid.uuid4().hex}", member) for member in range(count)]
+        futures = self.client.map(
+            _member, range(count), key=keys, priority=URGENT + 1, whole=whole.future
+        )
+        self._futures.update(futures)
+        return [Remote(future) for future in futures]
+
+    def _submit(
+        self,
+        function: Callable[..., Any],
+        call: tuple[Any, ...],
+        priority: int,
+        home: list[str] | None,
+    ) -> Remote:
+        remote = {at: value for at, value in enumerate(call) if isinstance(value, Remote)}
+        local = tuple(None if at in remote else value for at, value in enumerate(call))
+        future = self.client.submit(
+            _Call(function, local, {at: value.path for at, value in remote.items()}),
+            *(value.future for value in remote.values()),
+            key=f"{getattr(function, '__name__', 'pass').strip('_')}-{uuid.uuid4().hex}",
+            priority=priority,
+            workers=home,
+            allow_other_workers=home is not None,
+        )
+        self._futures.add(future)
+        return Remote(future)
 
     def stream(
         self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
     ) -> Iterator[Any]:
         """Bring the results here, a few for each thread at a time."""
         futures, wave = [part.future for part in self.run(function, calls)], 8 * self.threads
+        self._direction *= -1
         for start in range(0, len(futures), wave):
             for held in self.client.gather(futures[start : start + wave]):
                 yield held.value

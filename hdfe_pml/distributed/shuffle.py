@@ -14,6 +14,7 @@ import pandas as pd
 from hdfe_pml.absorb.layout import LARGEST_GROUP
 from hdfe_pml.arrays import Integers
 from hdfe_pml.design.model import Model
+from hdfe_pml.distributed.routing import DESTINATION, route
 from hdfe_pml.distributed.runner import DaskRunner
 from hdfe_pml.runtime.passes import Shards, each
 
@@ -22,8 +23,7 @@ ROOM_PER_VALUE = 128  # bytes of a worker's limit: blocks must be small enough t
 LARGEST_BLOCK = 2**23
 LISTED_KEYS = 2**16  # fewer keys are dealt out by size; more are balanced well enough by hash
 SKETCH = 1024
-MOST_PAIRS = 500
-ORIGIN, DESTINATION = "__origin__", "__destination__"
+ORIGIN = "__origin__"
 POSITION_BITS = 36  # of a row's origin; the rest number its partition
 
 
@@ -56,17 +56,13 @@ class _Survey(NamedTuple):
     counts: pd.Series | None  # rows by key, unless there are very many keys
     lowest: Integers  # the smallest distinct hashes, whose spacing tells how many there are
     categories: dict[str, pd.Index]
-    meta: pd.DataFrame  # Dask's own may not know the type of a categorical's values
 
     @classmethod
     def of(cls, frame: pd.DataFrame, ids: Sequence[str], ordered: Sequence[str]) -> "_Survey":
         counts = pd.Series(hash_ids(frame, ids)).value_counts(sort=False)
         categories = {n: frame[n].cat.categories for n in ordered if frame[n].dtype == "category"}
-        meta = _tag(frame.iloc[:0], 0, None, None, 1)
         lowest = np.sort(counts.index.to_numpy())[:SKETCH]
-        return cls(
-            len(frame), counts if len(counts) <= LISTED_KEYS else None, lowest, categories, meta
-        )
+        return cls(len(frame), counts if len(counts) <= LISTED_KEYS else None, lowest, categories)
 
     def merged(self, other: "_Survey") -> "_Survey":
         counts = None
@@ -78,8 +74,7 @@ class _Survey(NamedTuple):
             for name, known in self.categories.items()
         }
         lowest = np.union1d(self.lowest, other.lowest)[:SKETCH]
-        meta = self.meta if self.rows else other.meta
-        return _Survey(self.rows + other.rows, counts, lowest, categories, meta)
+        return _Survey(self.rows + other.rows, counts, lowest, categories)
 
     @property
     def key_count(self) -> float:
@@ -111,12 +106,12 @@ class Shuffled:
 
     def series(self, values: Shards[Any], name: str, dtype: Any) -> Any:
         """A lazy Series with the input's partitions and index, from an array for each block."""
-        parts = each(_addressed, self.frames, values, dtype)
-        meta = _addressed(pd.DataFrame({ORIGIN: np.zeros(0, np.int64)}), np.zeros(0, int), dtype)
-        returned = route(parts, meta, len(self.partitions))
+        returned = route(each(_addressed, self.frames, values, dtype), len(self.partitions))
         ordered = [
-            dask.delayed(_in_place)(rows, dask.delayed(getattr)(original, "index"), name, dtype)
-            for rows, original in zip(returned, self.partitions, strict=True)
+            dask.delayed(_in_place)(
+                rows.delayed(), dask.delayed(getattr)(original, "index"), name, dtype
+            )
+            for rows, original in zip(returned.parts, self.partitions, strict=True)
         ]
         empty = pd.Series([], self.index, dtype, name)
         return dd.from_delayed(ordered, empty, self.divisions, verify_meta=False)
@@ -154,8 +149,9 @@ def shuffle(frame: Any, model: Model, runner: DaskRunner) -> Shuffled:
         dask.delayed(_tag)(part, number, key if usable else None, homes, count)
         for number, part in enumerate(partitions)
     ]
-    arrived = runner.adopt(route(tagged, found.meta, count))
-    frames = each(_settled, Shards(arrived, runner), list(found.categories))
+    frames = route(Shards(runner.adopt(tagged), runner), count)
+    if found.categories:
+        frames = each(_settled, frames, list(found.categories))
     return Shuffled(
         frames,
         key if usable else None,
@@ -207,31 +203,8 @@ def _without_categories(column: pd.Series) -> pd.Series:
     return pd.Series(values.take(column.cat.codes.to_numpy(), allow_fill=True))
 
 
-def route(
-    pieces: Sequence[Any] | Shards[pd.DataFrame], meta: pd.DataFrame, count: int
-) -> list[Any]:
-    """Delayed frames, the nth with the rows whose destination is n."""
-    if isinstance(pieces, Shards):
-        pieces = [dask.delayed(getattr)(part.future, "value") for part in pieces.parts]
-    with dask.config.set({"dataframe.convert-string": False}):
-        frame = dd.from_delayed(pieces, meta, verify_meta=False)
-        # A task for each pair of partitions is quickest, while there are few of them.
-        few = len(pieces) * count <= MOST_PAIRS and not dask.config.get(
-            "dataframe.shuffle.method", None
-        )
-        method = (
-            {"shuffle_method": "tasks", "max_branch": max(len(pieces), count, 2)} if few else {}
-        )
-        return frame.set_index(DESTINATION, divisions=list(range(count + 1)), **method).to_delayed()
-
-
-def in_order(frame: pd.DataFrame) -> pd.DataFrame:
-    """Rows arrive in any order, but a block that is computed again must come out the same."""
-    return frame.take(np.argsort(frame[ORIGIN].to_numpy(), kind="stable")).reset_index(drop=True)
-
-
 def _settled(frame: pd.DataFrame, categorical: Sequence[str]) -> pd.DataFrame:
-    return in_order(frame).astype(dict.fromkeys(categorical, "category"))
+    return frame.astype(dict.fromkeys(categorical, "category"))
 
 
 def _addressed(frame: pd.DataFrame, values: Any, dtype: Any) -> pd.DataFrame:
@@ -241,7 +214,8 @@ def _addressed(frame: pd.DataFrame, values: Any, dtype: Any) -> pd.DataFrame:
 
 
 def _in_place(rows: pd.DataFrame, index: pd.Index, name: str, dtype: Any) -> pd.Series:
-    values = in_order(rows)["value"].to_numpy()
+    values = np.empty(len(rows), rows["value"].dtype)
+    values[rows[ORIGIN].to_numpy() & (2**POSITION_BITS - 1)] = rows["value"].to_numpy()
     if dtype == "category":
         values = pd.Categorical.from_codes(values, dtype=dtype)
     return pd.Series(values, index, name=name)
