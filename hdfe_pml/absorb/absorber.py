@@ -14,7 +14,7 @@ from hdfe_pml.absorb.blocks import NO_VALUES, Block, Columns, Effects
 from hdfe_pml.absorb.conjugate_gradients import Solution
 from hdfe_pml.absorb.kernels import level_sums, residual_chunks, residual_moments
 from hdfe_pml.absorb.levels import LevelMap
-from hdfe_pml.absorb.system import LevelSystem, Preconditioner
+from hdfe_pml.absorb.system import NO_LEVELS, LevelSystem, Preconditioner
 from hdfe_pml.arrays import Floats, reciprocal
 from hdfe_pml.errors import ConvergenceError
 from hdfe_pml.runtime.lanes import WIDTH, pack_count, unpacked
@@ -93,7 +93,8 @@ class Absorber:
     def description(self) -> str:
         """The preconditioner last used."""
         if isinstance(self._preconditioner, Shards):
-            return ", ".join(sorted(set(fetch(self._preconditioner.field("name")))))
+            names = set(fetch(self._preconditioner.field("name")))
+            return ", ".join(sorted(names - {NO_LEVELS} or names))  # a block may be empty
         return "none" if self._preconditioner is None else self._preconditioner.name
 
     def zeros(self, lanes: int) -> Shards[Floats]:

@@ -22,6 +22,7 @@ PATIENCE = 40  # passes of diagonal scaling before the graph factor replaces it
 MAX_PASSES = 100_000
 SMALLEST_GRAPH = 100  # a term with fewer levels cannot slow conjugate gradients much
 THIN = 0.25  # edges per row
+NO_LEVELS = "within transformation"
 
 
 class Preconditioner(NamedTuple):
@@ -99,7 +100,7 @@ class LevelSystem:
     ) -> Preconditioner:
         """The best that the structure and the method allow."""
         if not len(diagonal):
-            return Preconditioner(np.copy, "within transformation")
+            return Preconditioner(np.copy, NO_LEVELS)
         if self.method == "cholesky":
             ignore_groups = self.plan is not None and not self.plan.groups_are_heads
             parts = fetch(self.effects), self.levels, fetch(weights)

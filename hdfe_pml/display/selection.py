@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from hdfe_pml.errors import SpecificationError, unknown_name
 from hdfe_pml.results.fit import Fit
@@ -12,6 +13,7 @@ Patterns = str | Sequence[str] | None
 
 def titled(fits: Fits) -> list[tuple[str, Fit]]:
     """Each fit under its key, or else under its number."""
+    pairs: list[tuple[str, Any]]
     if isinstance(fits, Mapping):
         pairs = [(str(title), fit) for title, fit in fits.items()]
     else:

@@ -10,7 +10,7 @@ from hdfe_pml.absorb.kernels import weighted_gram
 from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.dataset import Adder
 from hdfe_pml.distributed.routing import DESTINATION, route
-from hdfe_pml.distributed.shuffle import BLOCK_ROWS
+from hdfe_pml.distributed.shuffle import BATCH_ROWS
 from hdfe_pml.runtime.lanes import WIDTH, aligned, packed, unpacked
 from hdfe_pml.runtime.passes import Shards, each, total
 
@@ -27,7 +27,7 @@ def cluster_gram(
     """The sums' cross-products, and the number of clusters."""
     sums = each(_block_sums, hashes, packs, add, *arguments)
     if not confined:
-        count = -(-total(len, sums) * packs // BLOCK_ROWS)
+        count = -(-total(len, sums) * packs // BATCH_ROWS)
         sums = route(each(_addressed, sums, count), count)
     return total(_gram, sums)
 

@@ -17,8 +17,9 @@ from hdfe_pml.design.rows import Fault, Rows, count_empty_markets, no_usable_row
 from hdfe_pml.design.tables import Table, not_on_dask, require_columns
 from hdfe_pml.distributed import placement, regressors
 from hdfe_pml.distributed.clusters import cluster_gram
+from hdfe_pml.distributed.hashing import hash_ids
 from hdfe_pml.distributed.runner import DaskRunner
-from hdfe_pml.distributed.shuffle import hash_ids, shuffle
+from hdfe_pml.distributed.shuffle import shuffle
 from hdfe_pml.errors import SpecificationError
 from hdfe_pml.existence.sample import Dropped, Reason
 from hdfe_pml.runtime.passes import Shards, each, fetch, stream, total

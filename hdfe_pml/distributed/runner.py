@@ -1,7 +1,8 @@
 """Run passes as Dask tasks.
 
-Each part is a future, made by a pure function of earlier parts. Dask can therefore spill it to
-disk, and compute it again if its worker is lost.
+A task works through a *batch* of blocks, since blocks are too small to schedule one by one. Its
+result is a pure function of earlier results. Dask can therefore spill it to disk, and compute it
+again if its worker is lost.
 """
 
 import sys
@@ -10,8 +11,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import partial
-from itertools import cycle
-from operator import attrgetter
+from itertools import cycle, groupby
 from typing import Any
 
 import dask
@@ -19,9 +19,11 @@ import numpy as np
 from dask.sizeof import sizeof
 from distributed import Client, Future
 
+from hdfe_pml.distributed.allocator import reusing_memory
+from hdfe_pml.distributed.waiting import gather
 from hdfe_pml.errors import SpecificationError
 
-URGENT = 2**30  # a priority above any block's
+URGENT = 2**30  # a priority above any batch's
 
 
 @dataclass(frozen=True)
@@ -46,42 +48,72 @@ def _size(value: Any) -> int:
     return sizeof(value) if hasattr(value, "dtypes") else sys.getsizeof(value)
 
 
+Path = tuple[int | str, ...]  # positions in lists and names of attributes, to follow in turn
+Call = tuple[Any, ...]
+
+
+def _follow(path: Path, value: Any) -> Any:
+    value = value.value if isinstance(value, _Held) else value
+    for step in path:
+        value = value[step] if isinstance(step, int) else getattr(value, step)
+    return value
+
+
 @dataclass(frozen=True)
 class Remote:
-    """A value on a worker, or an attribute of one. Taking the attribute costs no task."""
+    """A value on a worker, or something inside one. Looking inside costs no task."""
 
     future: Future
-    path: tuple[str, ...] = ()
+    path: Path = ()
+
+    def inside(self, step: int | str) -> "Remote":
+        """The member at a position, or the attribute with a name."""
+        return Remote(self.future, (*self.path, step))
 
     def delayed(self) -> Any:
         """For use in a Dask collection."""
-        return dask.delayed(attrgetter(".".join(["value", *self.path])))(self.future)
+        return dask.delayed(partial(_follow, self.path))(self.future)
 
 
 @dataclass(frozen=True)
-class _Call:
-    """A function with its local arguments, hidden from Dask, which would search them for keys."""
+class _Input:
+    """A `Remote`, as the task that needs it sees it."""
+
+    number: int
+    path: Path
+
+
+@dataclass(frozen=True)
+class _Task:
+    """Calls with their local arguments, hidden from Dask, which would search them for keys."""
 
     function: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    paths: dict[int, tuple[str, ...]]  # by position, for the arguments that are on workers
+    calls: list[Call]
 
-    def __call__(self, *remote: Any) -> _Held:
-        arguments = list(self.arguments)
-        for (position, path), value in zip(self.paths.items(), remote, strict=True):
-            value = value.value if isinstance(value, _Held) else value
-            for name in path:
-                value = getattr(value, name)
-            arguments[position] = value
-        return _Held(self.function(*arguments))
+    def __call__(self, *inputs: Any) -> _Held:
+        def value(argument: Any) -> Any:
+            is_remote = isinstance(argument, _Input)
+            return _follow(argument.path, inputs[argument.number]) if is_remote else argument
+
+        with reusing_memory():
+            return _Held([self.function(*map(value, call)) for call in self.calls])
 
 
-def _member(position: int, whole: _Held) -> _Held:
-    return _Held(whole.value[position])
+def _member(position: int, whole: _Held, path: Path) -> _Held:
+    return _Held(_follow((*path, position), whole))
+
+
+def batches(calls: Sequence[Call]) -> list[list[Call]]:
+    """Runs of calls whose first remote arguments were made by the same task."""
+
+    def source(call: Call) -> Any:
+        return next((a.future.key for a in call if isinstance(a, Remote)), object())
+
+    return [list(run) for _, run in groupby(calls, source)]
 
 
 class DaskRunner:
-    """Keeps each block's parts on one worker, for as long as that worker lives."""
+    """Keeps each batch's parts on one worker, for as long as that worker lives."""
 
     is_local = False
 
@@ -98,7 +130,9 @@ class DaskRunner:
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
         self.memory_per_thread = min(limits, default=float("inf"))
-        self._homes = [worker for worker, count in sorted(threads.items()) for _ in range(count)]
+        self._homes: list[Any] = [
+            worker for worker, count in sorted(threads.items()) for _ in range(count)
+        ]
         self._direction = -1
         self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
 
@@ -108,66 +142,66 @@ class DaskRunner:
         self._futures.update(futures)
         return [Remote(future) for future in futures]
 
-    def run(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def run(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Any]:
         """Submit the calls without waiting for them.
 
-        A block's calls go before the next block's, so that it is read from disk once for them all.
+        A batch's tasks go before the next batch's, so that it is read from disk once for them all.
         """
-        homes = cycle([[home] for home in self._homes] or [None])
-        return [
-            self._submit(function, call, self._direction * block, next(homes))
-            for block, call in enumerate(calls)
-        ]
+        homes, results = cycle(self._homes or [None]), []
+        for number, batch in enumerate(batches(calls)):
+            future = self._submit(function, batch, self._direction * number, next(homes))
+            results += [Remote(future, (position,)) for position in range(len(batch))]
+        return results
 
     def beside(self, function: Callable[..., Any], *arguments: Any) -> Remote:
         """One call, wherever its arguments are, and before new data are read."""
-        return self._submit(function, arguments, URGENT, None)
+        return Remote(self._submit(function, [arguments], URGENT, None), (0,))
 
     def unpack(self, whole: Remote, count: int) -> list[Remote]:
         """Each member of a list as a part of its own, so that the list can be freed."""
         # Dask knows this name for a task too short to be worth moving.
         keys = [(f"split-shuffle-{uuid.uuid4().hex}", member) for member in range(count)]
+        member = partial(_member, path=whole.path)
         futures = self.client.map(
-            _member, range(count), key=keys, priority=URGENT + 1, whole=whole.future
+            member, range(count), key=keys, priority=URGENT + 1, whole=whole.future
         )
         self._futures.update(futures)
         return [Remote(future) for future in futures]
 
     def _submit(
-        self,
-        function: Callable[..., Any],
-        call: tuple[Any, ...],
-        priority: int,
-        home: list[str] | None,
-    ) -> Remote:
-        remote = {at: value for at, value in enumerate(call) if isinstance(value, Remote)}
-        local = tuple(None if at in remote else value for at, value in enumerate(call))
+        self, function: Callable[..., Any], batch: list[Call], priority: int, home: str | None
+    ) -> Future:
+        inputs: dict[Future, int] = {}
+
+        def sent(argument: Any) -> Any:
+            if not isinstance(argument, Remote):
+                return argument
+            return _Input(inputs.setdefault(argument.future, len(inputs)), argument.path)
+
+        task = _Task(function, [tuple(map(sent, call)) for call in batch])
         future = self.client.submit(
-            _Call(function, local, {at: value.path for at, value in remote.items()}),
-            *(value.future for value in remote.values()),
+            task,
+            *inputs,
             key=f"{getattr(function, '__name__', 'pass').strip('_')}-{uuid.uuid4().hex}",
             priority=priority,
             workers=home,
             allow_other_workers=home is not None,
         )
         self._futures.add(future)
-        return Remote(future)
+        return future
 
-    def stream(
-        self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
-    ) -> Iterator[Any]:
-        """Bring the results here, a few for each thread at a time."""
-        futures, wave = [part.future for part in self.run(function, calls)], 8 * self.threads
-        self._direction *= -1
+    def stream(self, function: Callable[..., Any], calls: Sequence[Call]) -> Iterator[Any]:
+        """Bring the results here, a few batches for each thread at a time."""
+        futures = list(dict.fromkeys(part.future for part in self.run(function, calls)))
+        self._direction *= -1  # the next pass starts with the batches that are still in memory
+        wave = 8 * self.threads
         for start in range(0, len(futures), wave):
-            for held in self.client.gather(futures[start : start + wave]):
-                yield held.value
+            for held in gather(self.client, futures[start : start + wave]):
+                yield from held.value
 
     def attribute(self, part: Any, name: str) -> Any:
         """A part that stands for one attribute of another."""
-        if isinstance(part, Remote):
-            return Remote(part.future, (*part.path, name))
-        return getattr(part, name)
+        return part.inside(name) if isinstance(part, Remote) else getattr(part, name)
 
     def abandon(self) -> None:
         """Free the workers, even while a traceback still refers to the parts."""

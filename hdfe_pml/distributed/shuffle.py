@@ -4,92 +4,28 @@ import heapq
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from itertools import chain, repeat
+from typing import Any
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from hdfe_pml.absorb.layout import LARGEST_GROUP
-from hdfe_pml.arrays import Integers
+from hdfe_pml.absorb import layout
 from hdfe_pml.design.model import Model
-from hdfe_pml.distributed.routing import DESTINATION, route
+from hdfe_pml.distributed.hashing import hash_ids
+from hdfe_pml.distributed.placement import is_confined
+from hdfe_pml.distributed.routing import DESTINATION, joined, route
 from hdfe_pml.distributed.runner import DaskRunner
+from hdfe_pml.distributed.survey import Survey, partitions_of, survey
 from hdfe_pml.runtime.passes import Shards, each
 
-BLOCK_ROWS = 2**21
-ROOM_PER_VALUE = 128  # bytes of a worker's limit: blocks must be small enough to spill
+BATCH_ROWS = 2**22
+ROOM_PER_VALUE = 128  # bytes of a worker's limit: batches must be small enough to spill
 LARGEST_BLOCK = 2**23
-LISTED_KEYS = 2**16  # fewer keys are dealt out by size; more are balanced well enough by hash
-SKETCH = 1024
 ORIGIN = "__origin__"
 POSITION_BITS = 36  # of a row's origin; the rest number its partition
-
-
-def hash_ids(frame: pd.DataFrame, ids: Sequence[str]) -> Integers:
-    """63 bits that depend on the values alone, and not on how a partition happens to store them."""
-    hashes = np.zeros(len(frame), np.uint64)
-    for name in sorted(ids):
-        codes, values = pd.factorize(frame[name])
-        hashes *= np.uint64(0x9E3779B97F4A7C15)
-        hashes += np.append(_hash_values(values), np.uint64(0))[codes]
-    return (pd.util.hash_array(hashes) >> np.uint64(1)).astype(np.int64)
-
-
-def _hash_values(values: pd.Index) -> Integers:
-    if isinstance(values, pd.CategoricalIndex):
-        values = values.astype(values.categories.dtype)
-    values = values.infer_objects()
-    if values.dtype.kind in "biu":
-        return pd.util.hash_array(values.to_numpy().astype(np.int64))
-    if values.dtype.kind == "f":
-        numbers = values.to_numpy(np.float64)
-        whole = (numbers == np.round(numbers)) & (np.abs(numbers) < 2.0**63)
-        bits = np.where(whole, np.where(whole, numbers, 0).astype(np.int64), numbers.view(np.int64))
-        return pd.util.hash_array(bits)
-    return pd.util.hash_array(np.array([str(value) for value in values], object), categorize=False)
-
-
-class _Survey(NamedTuple):
-    rows: int
-    counts: pd.Series | None  # rows by key, unless there are very many keys
-    lowest: Integers  # the smallest distinct hashes, whose spacing tells how many there are
-    categories: dict[str, pd.Index]
-
-    @classmethod
-    def of(cls, frame: pd.DataFrame, ids: Sequence[str], ordered: Sequence[str]) -> "_Survey":
-        counts = pd.Series(hash_ids(frame, ids)).value_counts(sort=False)
-        categories = {n: frame[n].cat.categories for n in ordered if frame[n].dtype == "category"}
-        lowest = np.sort(counts.index.to_numpy())[:SKETCH]
-        return cls(len(frame), counts if len(counts) <= LISTED_KEYS else None, lowest, categories)
-
-    def merged(self, other: "_Survey") -> "_Survey":
-        counts = None
-        if self.counts is not None and other.counts is not None:
-            counts = self.counts.add(other.counts, fill_value=0)
-            counts = counts if len(counts) <= LISTED_KEYS else None
-        categories = other.categories | {
-            name: _joined_categories(known, other.categories.get(name, known))
-            for name, known in self.categories.items()
-        }
-        lowest = np.union1d(self.lowest, other.lowest)[:SKETCH]
-        return _Survey(self.rows + other.rows, counts, lowest, categories)
-
-    @property
-    def key_count(self) -> float:
-        return len(self.lowest) if len(self.lowest) < SKETCH else SKETCH * 2.0**63 / self.lowest[-1]
-
-    def spreads_within(self, largest: float) -> bool:
-        return self.counts is None or self.counts.to_numpy().max(initial=0) <= largest
-
-
-def _joined_categories(first: pd.Index, second: pd.Index) -> pd.Index:
-    """In the order of the longer list, or sorted if both are."""
-    longer, shorter = sorted((first, second), key=len, reverse=True)
-    joined = longer.append(shorter.difference(longer, sort=False))
-    both_sorted = first.is_monotonic_increasing and second.is_monotonic_increasing
-    return joined.sort_values() if both_sorted else joined
 
 
 @dataclass(frozen=True)
@@ -118,54 +54,71 @@ class Shuffled:
 
 
 def shuffle(frame: Any, model: Model, runner: DaskRunner) -> Shuffled:
-    """By the ids that all effects share, so that blocks share no level, or else by the largest."""
-    # Simplifying lets a reader skip unused columns. Optimising further would merge partitions.
-    selected = frame[model.columns].simplify()
-    partitions = selected.to_delayed(optimize_graph=False)
-
-    def survey(ids: Sequence[str]) -> _Survey:
-        tasks = [
-            dask.delayed(_Survey.of)(part, ids, model.regressors.variables) for part in partitions
-        ]
-        while len(tasks) > 1:
-            pairs = zip(tasks[::2], tasks[1::2], strict=False)
-            tasks = [dask.delayed(_Survey.merged)(*pair) for pair in pairs] + tasks[
-                len(tasks) & ~1 :
-            ]
-        return runner.adopt(tasks)[0].future.result()
-
-    candidates = [effect.ids for effect in model.effects]
-    key = tuple(n for n in next(iter(candidates), ()) if all(n in ids for ids in candidates))
-    found = survey(key)
-    threads, rows = runner.threads, found.rows
-    usable = bool(key) and found.spreads_within(min(rows / max(threads, 2), LARGEST_BLOCK))
-    if not usable and len(candidates) > 1:
-        key, found = max(((ids, survey(ids)) for ids in candidates), key=lambda k: k[1].key_count)
-        usable = found.spreads_within(min(rows / max(threads, 2), LARGEST_GROUP))
+    """Start moving the model's columns into blocks."""
+    selected, threads = frame[model.columns].simplify(), runner.threads
     affordable = runner.memory_per_thread / (ROOM_PER_VALUE * (len(model.columns) + 6))
-    count = threads * max(math.ceil(rows / (threads * min(BLOCK_ROWS, affordable))), 1)
-    homes = _deal(found.counts, count) if usable and found.counts is not None else None
+    key, found = _choose_key(selected, model, runner, min(4 * affordable, LARGEST_BLOCK))
+    rows = sum(found.sizes)
+    count = threads * max(math.ceil(rows / (threads * min(BATCH_ROWS, affordable))), 1)
+    width = 1  # blocks that share levels must exchange them, so they are as few as can be
+    if key and all(is_confined(effect.ids, key) for effect in model.absorbed):
+        width = max(math.ceil(min(rows / layout.BLOCK_ROWS, found.key_count) / count), 1)
+    is_listed = key and rows and found.counts is not None
+    homes = _deal(found.counts, count, width) if is_listed else None
+    partitions = partitions_of(frame, model.columns)
     tagged = [
-        dask.delayed(_tag)(part, number, key if usable else None, homes, count)
+        dask.delayed(_tag)(part, number, key, homes, count * width)
         for number, part in enumerate(partitions)
     ]
-    frames = route(Shards(runner.adopt(tagged), runner), count)
+    merged = [dask.delayed(joined)(*run) for run in _runs(tagged, found.sizes, rows / (2 * count))]
+    frames = route(Shards(runner.adopt(merged), runner), count, width)
     if found.categories:
         frames = each(_settled, frames, list(found.categories))
-    return Shuffled(
-        frames,
-        key if usable else None,
-        rows,
-        found.categories,
-        partitions,
-        selected.divisions,
-        selected._meta.index,
+    index = selected._meta.index
+    return Shuffled(frames, key, rows, found.categories, partitions, selected.divisions, index)
+
+
+def _choose_key(
+    frame: Any, model: Model, runner: DaskRunner, largest_block: float
+) -> tuple[tuple[str, ...] | None, Survey]:
+    """The ids that all effects share, so that blocks share no level, or else the largest's."""
+    candidates, variables = [effect.ids for effect in model.effects], model.regressors.variables
+    key = tuple(n for n in next(iter(candidates), ()) if all(n in ids for ids in candidates))
+    found = survey(frame, key, variables, runner)
+    share = sum(found.sizes) / max(runner.threads, 2)
+    if key and found.spreads_within(min(share, largest_block)):
+        return key, found
+    if len(candidates) > 1:
+        surveys = ((ids, survey(frame, ids, variables, runner)) for ids in candidates)
+        key, found = max(surveys, key=lambda pair: pair[1].key_count)
+        if found.spreads_within(min(share, layout.LARGEST_GROUP)):
+            return key, found
+    return None, found
+
+
+def _runs(partitions: Sequence[Any], sizes: Sequence[int], most_rows: float) -> list[list[Any]]:
+    """Small partitions travel together, or the pieces would be too many."""
+    runs: list[list[Any]] = [[]]
+    rows = 0
+    for partition, size in zip(partitions, chain(sizes, repeat(0)), strict=False):
+        if rows and rows + size > most_rows:
+            runs.append([])
+            rows = 0
+        runs[-1].append(partition)
+        rows += size
+    return runs
+
+
+def _deal(counts: pd.Series, count: int, width: int) -> pd.Series:
+    """Each key's block, so that batches are of like size, and so are the blocks in each."""
+    return pd.concat(
+        _dealt(part, width) + batch * width for batch, part in counts.groupby(_dealt(counts, count))
     )
 
 
-def _deal(counts: pd.Series, blocks: int) -> pd.Series:
-    """Give each key, largest first, to the block with fewest rows."""
-    loads, homes = [(0.0, block) for block in range(blocks)], {}
+def _dealt(counts: pd.Series, piles: int) -> pd.Series:
+    """Give each key, largest first, to the pile with fewest rows."""
+    loads, homes = [(0.0, pile) for pile in range(piles)], {}
     for key, size in counts.sort_index().sort_values(ascending=False, kind="stable").items():
         load, homes[key] = loads[0]
         heapq.heapreplace(loads, (load + size, homes[key]))

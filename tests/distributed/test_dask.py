@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 
 import hdfe_pml as hp
+from hdfe_pml.absorb import layout
 from hdfe_pml.fitting import irls
 from tests.oracles import assert_same
 from tests.panels import random_panel
@@ -73,13 +74,15 @@ def compare(estimator, model, frame, **options):
     return fit, reference
 
 
-def test_blocks_that_share_no_level(client, sectors):
+def test_blocks_that_share_no_level(client, sectors, monkeypatch):
+    monkeypatch.setattr(layout, "BLOCK_ROWS", 100)  # so that a batch has several
     frame = sectors.assign(exporter=sectors["exporter"].mask(sectors.index % 97 == 0))
     frame = frame.assign(w=frame["w"] * (frame.index % 89 > 0)).set_axis(sectors.index[::-1] * 2)
     fit, reference = compare(
         hp.ppml, MODEL, frame, cluster=["exporter^importer", "year^sector"], weights="w"
     )
     assert fit._estimation.level_map.independent
+    assert len(fit._estimation.blocks.parts) == 4
     assert isinstance(fit.sample, dd.Series)
     pd.testing.assert_series_equal(fit.sample.compute(), reference.sample)
     pd.testing.assert_series_equal(fit.predict().compute(), reference.predict(), rtol=1e-8)
@@ -92,6 +95,29 @@ def test_blocks_that_share_no_level(client, sectors):
     ):
         assert list(values.index) == list(expected.index), name
         np.testing.assert_allclose(values, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("keys", ["dealt", "hashed"])
+def test_rows_that_travel_in_stages(client, sectors, monkeypatch, keys):
+    """Six batches of two blocks, some of them empty."""
+    from hdfe_pml.distributed import routing, shuffle, survey
+
+    def survey_without_counts(*arguments):
+        return survey.survey(*arguments)._replace(counts=None)
+
+    monkeypatch.setattr(routing, "MOST_PIECES", 6)
+    monkeypatch.setattr(shuffle, "BATCH_ROWS", 300)
+    monkeypatch.setattr(layout, "BLOCK_ROWS", 100)
+    if keys == "hashed":
+        monkeypatch.setattr(shuffle, "survey", survey_without_counts)
+    model = "trade ~ log_tariff | exporter^year + importer^year"
+    frame = sectors.assign(year=sectors["year"] * 2 + sectors["sector"] % 2)
+    fit = hp.ppml(model, dd.from_pandas(frame, 13), cluster="exporter")
+    reference = hp.ppml(model, frame, cluster="exporter")
+    assert len(fit._estimation.blocks.parts) == 12
+    assert fit.convergence.solver == reference.convergence.solver
+    assert_same(fit, reference, 1e-8)
+    pd.testing.assert_series_equal(fit.predict().compute(), reference.predict(), rtol=1e-8)
 
 
 def test_blocks_that_share_levels(client):
@@ -245,6 +271,42 @@ def test_workers_are_freed_after_a_failure(client, sectors, monkeypatch, failure
     with pytest.raises(failure) as caught:
         hp.ppml(MODEL, uneven(sectors))
     assert caught.traceback  # which still refers to every part
+    assert held_by_workers(client) == 0
+
+
+def test_everything_can_be_spilled(client, sectors):
+    def set_room(room, dask_worker):
+        before, dask_worker.data.n = dask_worker.data.n, room
+        return before
+
+    room = max(client.run(set_room, 1).values())
+    try:
+        fit, reference = compare(hp.ppml, MODEL, sectors, cluster="exporter^importer")
+        pd.testing.assert_series_equal(fit.resid().compute(), reference.resid(), atol=1e-6)
+        stored = client.run(lambda dask_worker: (len(dask_worker.data.slow), len(dask_worker.data)))
+        assert all(on_disk == held > 0 for on_disk, held in stored.values())
+    finally:
+        client.run(set_room, room)
+
+
+def test_workers_without_memory_give_an_error_and_not_a_hang(client, sectors, monkeypatch):
+    from hdfe_pml.distributed import waiting
+
+    def pause_at(share, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = share
+
+    def exhaust(status):
+        client.run(pause_at, 1e-9)
+        while {*client.run(lambda dask_worker: dask_worker.status.name).values()} != {"paused"}:
+            time.sleep(0.05)
+
+    monkeypatch.setattr(waiting, "POLL_SECONDS", 0.1)
+    monkeypatch.setattr(irls, "report", exhaust)
+    try:
+        with pytest.raises(hp.HdfeError, match=r"out of memory.*Give each worker more"):
+            hp.ppml(MODEL, uneven(sectors))
+    finally:
+        client.run(pause_at, 0.8)
     assert held_by_workers(client) == 0
 
 
