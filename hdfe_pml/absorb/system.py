@@ -16,12 +16,13 @@ from hdfe_pml.absorb.layout import Layout
 from hdfe_pml.absorb.sparse_factor import factor_sparse, has_cholmod
 from hdfe_pml.arrays import Floats, Integers, boundaries, reciprocal
 from hdfe_pml.runtime.lanes import WIDTH, aligned
-from hdfe_pml.runtime.passes import SERIAL, Shards, fetch, stream
+from hdfe_pml.runtime.passes import SERIAL, Shards, fetch, stream, total
 
 PATIENCE = 40  # passes of diagonal scaling before the graph factor replaces it
 MAX_PASSES = 100_000
 SMALLEST_GRAPH = 100  # a term with fewer levels cannot slow conjugate gradients much
 THIN = 0.25  # edges per row
+FETCHED_EDGES = 32  # per level, from other machines
 NO_LEVELS = "within transformation"
 
 
@@ -52,9 +53,11 @@ class LevelSystem:
         cls, effects: Shards[Effects], levels: Sequence[Integers], term_of: Integers, method: str
     ) -> "LevelSystem":
         """Study the codes once, for all the weights to come."""
-        # Factors are as large as the rows, so blocks on other machines get diagonal scaling.
-        if method == "map" or not len(term_of) or not effects.runner.is_local:
+        if method == "map" or not len(term_of):
             return cls(effects, levels, term_of, method, None, (), False)
+        if not effects.runner.is_local:
+            graph_terms = _graph_worth_fetching(effects, term_of)
+            return cls(effects, levels, term_of, method, None, graph_terms, bool(graph_terms))
         parts = fetch(effects)
         intercepts = len(parts[0].codes) - len(parts[0].slopes)
         sizes = np.bincount(term_of, minlength=intercepts)[:intercepts]
@@ -155,6 +158,20 @@ class LevelSystem:
 def _apply_locally(effects: Effects, levels: Integers, weights: Floats, vectors: Floats) -> Floats:
     local = aligned(len(vectors), len(levels), WIDTH)
     return apply_system(effects, weights, vectors.take(levels, axis=1, out=local, mode="clip"))
+
+
+def _graph_worth_fetching(effects: Shards[Effects], term_of: Integers) -> tuple[int, ...]:
+    """The terms of a thin graph, if there is one. Other factors are as large as the rows."""
+    terms = tuple(np.flatnonzero(np.bincount(term_of) >= SMALLEST_GRAPH).tolist())
+    if not terms:
+        return ()
+    edges, rows = total(_edges_and_rows, effects, terms)
+    return terms if edges <= min(THIN * rows, FETCHED_EDGES * len(term_of)) else ()
+
+
+def _edges_and_rows(effects: Effects, terms: Sequence[int]) -> tuple[float, int]:
+    rows = int(effects.starts[-1])
+    return rows * _edges_per_row([effects], terms) if effects.eliminated else np.inf, rows
 
 
 def _edges_per_row(parts: Sequence[Effects], terms: Sequence[int]) -> float:

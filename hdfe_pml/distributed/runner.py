@@ -205,4 +205,6 @@ class DaskRunner:
 
     def abandon(self) -> None:
         """Free the workers, even while a traceback still refers to the parts."""
-        self.client.cancel(list(self._futures))
+        # Cancelling instead can trip an assertion in the scheduler, which then drops the client.
+        for future in list(self._futures):
+            future.release()

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, wait
+from distributed import Client, Future, KilledWorker
 
 from hdfe_pml.errors import HdfeError
 
@@ -35,10 +35,11 @@ def gather(client: Client, futures: Sequence[Future]) -> list[Any]:
 
 
 def _finish_in_time(futures: Sequence[Future]) -> bool:
+    """Or whether one fails, after which the rest do not matter."""
     try:
-        wait(futures, POLL_SECONDS)
+        any(future.exception(POLL_SECONDS) for future in futures)
     except TimeoutError:
-        return any(future.status == "error" for future in futures)
+        return False
     return True
 
 

@@ -9,7 +9,7 @@ import signal
 import subprocess
 import sys
 import time
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ import pytest
 import hdfe_pml as hp
 from hdfe_pml.absorb import layout
 from hdfe_pml.fitting import irls
+from perf.mobility import simulate_mobility
 from tests.oracles import assert_same
 from tests.panels import random_panel
 
@@ -134,6 +135,12 @@ def test_blocks_that_share_levels(client):
     np.testing.assert_allclose(fit.fixef()["d"], reference.fixef()["d"], atol=1e-8)
 
 
+def test_a_thin_graph_is_factored(client):
+    frame = simulate_mobility(workers=1500, firms=120, years=8)
+    fit, _ = compare(hp.ppml, "count ~ x1 + x2 | worker + firm + year", frame, cluster="firm")
+    assert "approximate Cholesky" in fit.convergence.solver
+
+
 @pytest.mark.parametrize("effects", ["exporter^sector", "exporter^importer^sector + exporter^year"])
 def test_multinomial(client, sectors, effects):
     """Markets lie within blocks under the first effects, and across them under the second."""
@@ -203,6 +210,7 @@ def test_ids_stored_differently_in_each_partition(client, panel):
         (lambda f: hp.ppml("y ~ x1 | a", f, vcov=hp.Bootstrap()), "bootstrap variance is not"),
         (lambda f: hp.ppml("y ~ x1 | a", f, solver=hp.Solver(method="cholesky")), "cholesky"),
         (lambda f: hp.ppml("y ~ x1 | a", f, solver=hp.Solver(threads=2)), "workers' threads"),
+        (lambda f: hp.ppml("y ~ x1 | x1", f), "Too few rows"),
         (lambda f: hp.ppml("y ~ x9 | a", f), "no column 'x9'"),
         (lambda f: hp.ppml("u ~ x1 | a", f), r"'u' is negative in 2\d\d rows"),
         (lambda f: hp.check_separation("y ~ x1 | a", f), "check_separation is not"),
@@ -212,6 +220,7 @@ def test_ids_stored_differently_in_each_partition(client, panel):
 def test_refusals_name_their_cause(client, panel, call, message):
     with pytest.raises(hp.HdfeError, match=message):
         call(uneven(panel))
+    assert client.submit(abs, -1).result(30) == 1  # giving up has not broken the connection
 
 
 def test_nothing_is_collected_after_the_fit(client, panel):
@@ -254,11 +263,11 @@ def test_without_dask_the_error_says_how_to_install_it(sectors, tmp_path):
 
 def held_by_workers(client):
     for _ in range(100):
-        count = sum(client.run(lambda dask_worker: len(dask_worker.data)).values())
-        if not count:
+        keys = [*chain(*client.run(lambda dask_worker: list(dask_worker.data)).values())]
+        if not keys:
             break
         time.sleep(0.1)
-    return count
+    return keys
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, hp.ConvergenceError])
@@ -271,7 +280,7 @@ def test_workers_are_freed_after_a_failure(client, sectors, monkeypatch, failure
     with pytest.raises(failure) as caught:
         hp.ppml(MODEL, uneven(sectors))
     assert caught.traceback  # which still refers to every part
-    assert held_by_workers(client) == 0
+    assert held_by_workers(client) == []
 
 
 def test_everything_can_be_spilled(client, sectors):
@@ -300,6 +309,7 @@ def test_workers_without_memory_give_an_error_and_not_a_hang(client, sectors, mo
         while {*client.run(lambda dask_worker: dask_worker.status.name).values()} != {"paused"}:
             time.sleep(0.05)
 
+    gc.collect()
     monkeypatch.setattr(waiting, "POLL_SECONDS", 0.1)
     monkeypatch.setattr(irls, "report", exhaust)
     try:
@@ -307,7 +317,7 @@ def test_workers_without_memory_give_an_error_and_not_a_hang(client, sectors, mo
             hp.ppml(MODEL, uneven(sectors))
     finally:
         client.run(pause_at, 0.8)
-    assert held_by_workers(client) == 0
+    assert held_by_workers(client) == []
 
 
 def test_a_killed_worker_changes_nothing(client, sectors, monkeypatch):
