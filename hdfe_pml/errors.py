@@ -44,11 +44,21 @@ def plural(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
+def listed(labels: Iterable[Any], most: int = 6) -> str:
+    """The first few, for a message. Text is quoted, so that '1' differs from 1."""
+    shown = [repr(str(label)) if isinstance(label, str) else str(label) for label in labels]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> SpecificationError:
     """The error for a name that is not among `known`, suggesting the nearest."""
     names = [str(candidate) for candidate in known]
     by_lower_case = {candidate.lower(): candidate for candidate in names}
-    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    typed = str(name).lower()
+    for side, other in ("exp", "imp"), ("imp", "exp"):  # spelled alike, but never what was meant
+        if side in typed:
+            by_lower_case.pop(typed.replace(side, other), None)
+    nearest = difflib.get_close_matches(typed, by_lower_case, n=1, cutoff=0.5)
     if nearest:
         match = by_lower_case[nearest[0]]
         needs_quoting = kind == "column" and not match.isidentifier()

@@ -124,3 +124,8 @@ def test_too_many_dummies_are_refused(term):
     )
     with pytest.raises(hp.HdfeError, match=r"40,000 dummies.*Absorb it"):
         hp.ppml(f"y ~ {term}", frame)
+
+
+def test_a_missing_exporter_is_not_taken_for_the_importer(panel):
+    with pytest.raises(hp.SpecificationError, match=r"no column 'exporter'. Choose from"):
+        hp.ppml("y ~ x1 | exporter", panel.rename(columns={"a": "importer"}))

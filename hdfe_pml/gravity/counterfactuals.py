@@ -15,12 +15,13 @@ from hdfe_pml.errors import (
     ConvergenceError,
     DataError,
     SpecificationError,
+    listed,
     require_choice,
     unknown_name,
 )
 from hdfe_pml.gravity.counterfactual_result import Counterfactual
 from hdfe_pml.gravity.equilibrium import Economy, State, abroad
-from hdfe_pml.gravity.pairs import Pairs, listed
+from hdfe_pml.gravity.pairs import Pairs
 from hdfe_pml.gravity.scenarios import Scenario, fitted_flows
 from hdfe_pml.results.fit import Fit
 from hdfe_pml.runtime.blas import single_threaded_blas

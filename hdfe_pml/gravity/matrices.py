@@ -1,6 +1,6 @@
 """Tables with a row for each country: checked, and matched by label and never by position."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,16 +8,7 @@ import pandas as pd
 
 from hdfe_pml.arrays import Mask
 from hdfe_pml.design.tables import Table, as_floats, holds_numbers
-from hdfe_pml.errors import DataError, plural
-
-_LABELS_SHOWN = 6
-
-
-def listed(labels: Iterable[Any]) -> str:
-    """The first few, for a message."""
-    shown = [repr(label.item() if isinstance(label, np.generic) else label) for label in labels]
-    more = len(shown) - _LABELS_SHOWN
-    return ", ".join(shown[:_LABELS_SHOWN]) + (f" and {more} more" if more > 0 else "")
+from hdfe_pml.errors import DataError, listed, plural
 
 
 def country_table(data: Any, name: str, countries: pd.Index | None = None) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """A long table of country pairs as square matrices, exporters in rows."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +8,7 @@ import pandas as pd
 
 from hdfe_pml.arrays import Floats, Mask
 from hdfe_pml.design.tables import Table, as_floats
-from hdfe_pml.errors import DataError, SpecificationError, plural
-
-
-def listed(labels: Iterable[Any], most: int = 5) -> str:
-    """The first few labels, for a message."""
-    names = [str(label) for label in labels]
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+from hdfe_pml.errors import DataError, SpecificationError, listed, plural
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from hdfe_pml.arrays import Floats, Mask
-from hdfe_pml.errors import ConvergenceError, DataError, SpecificationError, warn
+from hdfe_pml.errors import ConvergenceError, DataError, SpecificationError, listed, warn
 from hdfe_pml.gravity.balancing import TOLERANCE, Infeasible, balance
-from hdfe_pml.gravity.pairs import listed
 from hdfe_pml.gravity.worlds import By, Ids, World, naming, require_theta, split_worlds
 
 _LOOSE = 1e-8

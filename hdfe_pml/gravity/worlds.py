@@ -12,8 +12,15 @@ import pandas as pd
 
 from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.design.tables import Table, as_floats
-from hdfe_pml.errors import ConvergenceError, DataError, SpecificationError, plural, unknown_name
-from hdfe_pml.gravity.pairs import Pairs, listed
+from hdfe_pml.errors import (
+    ConvergenceError,
+    DataError,
+    SpecificationError,
+    listed,
+    plural,
+    unknown_name,
+)
+from hdfe_pml.gravity.pairs import Pairs
 
 By = str | Sequence[str] | None
 

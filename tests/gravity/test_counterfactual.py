@@ -175,7 +175,7 @@ def test_transformed_regressors_and_fitted_flows(last):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("border", "omitted border"), ("rta", "cannot be told"), ("year", "absorbed")],
+    [("border", "omitted 'border'"), ("rta", "cannot be told"), ("year", "absorbed")],
 )
 def test_changes_that_the_fit_does_not_identify(panel, name, message):
     data = panel.assign(twin=panel["rta"])

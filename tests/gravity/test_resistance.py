@@ -87,8 +87,8 @@ def test_a_country_that_produces_nothing_still_has_both_terms():
     [
         ([[1, 1], [1, 1]], [1, 2], [1, 2.001], "world spending is 3.001"),
         ([[1, 0], [0, 1]], [1, 2], [1, 2], "2 disconnected groups"),
-        ([[0, 0], [1, 1]], [1, 2], [1, 2], "c0 could sell"),
-        ([[1, 0], [1, 1]], [2, 1], [1, 2], "exporters c0 have output of 2"),
+        ([[0, 0], [1, 1]], [1, 2], [1, 2], "'c0' could sell"),
+        ([[1, 0], [1, 1]], [2, 1], [1, 2], "exporters 'c0' have output of 2"),
         ([[1, 0], [1, 1]], [1, 2], [1, 2], "leave no solution"),
         ([[1, -1], [1, 1]], [1, 2], [1, 2], "negative"),
         ([[1, np.nan], [1, 1]], [1, 2], [1, 2], "missing"),

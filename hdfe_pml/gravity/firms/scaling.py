@@ -7,9 +7,8 @@ import pandas as pd
 
 from hdfe_pml.arrays import Floats
 from hdfe_pml.design.tables import Table, as_floats
-from hdfe_pml.errors import DataError, plural
+from hdfe_pml.errors import DataError, listed, plural
 from hdfe_pml.gravity.firms.arguments import SHAPE, checked_shape, positive_values
-from hdfe_pml.gravity.matrices import listed
 
 
 def gamma(shape: float) -> float:
