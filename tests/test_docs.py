@@ -38,12 +38,21 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert result.returncode == 0, f"{code}\n{result.stderr}"
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(
-            r"\]\((?!https?:)([^)#]+)", BLOCK.sub("", page.read_text("utf-8"))
-        ):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+def prose(page):
+    return BLOCK.sub("", page.read_text("utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), f"{path} does not exist"
+        assert not anchor or anchor in anchors(target), f"{target.name} has no heading {anchor}"
 
 
 def test_the_readme_lists_every_page():

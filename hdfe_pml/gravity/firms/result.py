@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.arrays import Floats
-from hdfe_pml.errors import DataError
+from hdfe_pml.errors import DataError, listed
 from hdfe_pml.gravity.firms import scaling, zeros
 from hdfe_pml.gravity.firms.equilibrium import (
     MAX_FIRMS,
     FiniteFirmEquilibrium,
     finite_firm_equilibrium,
 )
-from hdfe_pml.gravity.pairs import Pairs, listed
+from hdfe_pml.gravity.pairs import Pairs
 from hdfe_pml.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -79,10 +79,11 @@ class FiniteFirmFit:
         from hdfe_pml.display.plots import _axes
 
         shares, ax = self.zero_histogram(), _axes(ax, height=3.6)
-        for (kind, label), shift in zip(_KINDS.items(), (0.028, 0.072), strict=True):
-            ax.bar(_EDGES[:-1] + shift, shares[kind], 0.044, label=label)
-        ax.set(xlabel="Estimated probability of zero trade", ylabel="Share of pairs", xticks=_EDGES)
-        ax.legend(frameon=False)
+        for (kind, label), shift in zip(_KINDS.items(), (0.032, 0.068), strict=True):
+            ax.bar(_EDGES[:-1] + shift, shares[kind], 0.036, label=label)
+        ax.set(xlabel="Estimated probability of zero trade", xticks=_EDGES)
+        ax.set_ylabel("Share of the pairs of each kind")
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
         return ax
 
     def simulate_zeros(self, draws: int = 10_000, *, seed: int = 0) -> zeros.SimulatedZeros:
