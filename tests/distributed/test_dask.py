@@ -1,6 +1,5 @@
 """Fits on a real cluster of worker processes equal those in memory."""
 
-import gc
 import io
 import logging
 import os
@@ -261,26 +260,33 @@ def test_without_dask_the_error_says_how_to_install_it(sectors, tmp_path):
     assert "Traceback" not in result.stderr
 
 
-def held_by_workers(client):
-    for _ in range(100):
-        keys = [*chain(*client.run(lambda dask_worker: list(dask_worker.data)).values())]
-        if not keys:
-            break
-        time.sleep(0.1)
-    return keys
+@pytest.fixture
+def left_on_workers(client):
+    """Lists what the test has left. The scheduler's log can keep results of earlier tests alive."""
+
+    def keys():
+        return {*chain(*client.run(lambda dask_worker: list(dask_worker.data)).values())}
+
+    def left():
+        deadline = time.monotonic() + 10
+        while (found := keys() - before) and time.monotonic() < deadline:
+            time.sleep(0.1)
+        return found
+
+    before = keys()
+    return left
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, hp.ConvergenceError])
-def test_workers_are_freed_after_a_failure(client, sectors, monkeypatch, failure):
+def test_workers_are_freed_after_a_failure(left_on_workers, sectors, monkeypatch, failure):
     def interrupt(status):
         raise failure("stop")
 
-    gc.collect()
     monkeypatch.setattr(irls, "report", interrupt)
     with pytest.raises(failure) as caught:
         hp.ppml(MODEL, uneven(sectors))
     assert caught.traceback  # which still refers to every part
-    assert held_by_workers(client) == []
+    assert not left_on_workers()
 
 
 def test_everything_can_be_spilled(client, sectors):
@@ -298,7 +304,9 @@ def test_everything_can_be_spilled(client, sectors):
         client.run(set_room, room)
 
 
-def test_workers_without_memory_give_an_error_and_not_a_hang(client, sectors, monkeypatch):
+def test_workers_without_memory_give_an_error_and_not_a_hang(
+    client, left_on_workers, sectors, monkeypatch
+):
     from hdfe_pml.distributed import waiting
 
     def pause_at(share, dask_worker):
@@ -309,7 +317,6 @@ def test_workers_without_memory_give_an_error_and_not_a_hang(client, sectors, mo
         while {*client.run(lambda dask_worker: dask_worker.status.name).values()} != {"paused"}:
             time.sleep(0.05)
 
-    gc.collect()
     monkeypatch.setattr(waiting, "POLL_SECONDS", 0.1)
     monkeypatch.setattr(irls, "report", exhaust)
     try:
@@ -317,7 +324,7 @@ def test_workers_without_memory_give_an_error_and_not_a_hang(client, sectors, mo
             hp.ppml(MODEL, uneven(sectors))
     finally:
         client.run(pause_at, 0.8)
-    assert held_by_workers(client) == []
+    assert not left_on_workers()
 
 
 def test_a_killed_worker_changes_nothing(client, sectors, monkeypatch):
