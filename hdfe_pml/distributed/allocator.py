@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import pyarrow as pa
 from distributed import get_worker
 
 # Freed memory that is kept counts against the worker's limit. Dask pauses at 0.8 of that.
@@ -27,14 +28,13 @@ _lock, _tasks = threading.Lock(), set[int]()
 
 @contextmanager
 def reusing_memory() -> Iterator[None]:
-    """Does nothing outside glibc, or where the allocator is not set as Dask sets it."""
-    with _lock:
-        libc = _glibc()
-    if libc is None:
+    """Around a task. Where memory is short, it gives some back instead."""
+    if not _has_spare_memory():
+        pa.default_memory_pool().release_unused()  # reading Parquet leaves some 200 MB there
         yield
         return
     with _lock:
-        if _has_spare_memory():
+        if libc := _glibc():
             _tasks.add(threading.get_ident())
             libc.mallopt(_MMAP_THRESHOLD, _LARGEST_MMAP)
             libc.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_MMAP)
@@ -43,13 +43,14 @@ def reusing_memory() -> Iterator[None]:
     finally:
         with _lock:
             _tasks.discard(threading.get_ident())
-            if not _tasks:
+            if libc and not _tasks:
                 libc.mallopt(_MMAP_THRESHOLD, _DEFAULT_MMAP)
                 libc.mallopt(_TRIM_THRESHOLD, int(os.environ["MALLOC_TRIM_THRESHOLD_"]))
 
 
 @cache
 def _glibc() -> ctypes.CDLL | None:
+    """None for another allocator, or one that is not set as Dask sets it."""
     is_as_dask_sets = (
         os.environ.get("MALLOC_TRIM_THRESHOLD_", "").isdigit()
         and "MALLOC_MMAP_THRESHOLD_" not in os.environ

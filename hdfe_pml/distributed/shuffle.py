@@ -22,6 +22,7 @@ from hdfe_pml.distributed.survey import Survey, partitions_of, survey
 from hdfe_pml.runtime.passes import Shards, each
 
 BATCH_ROWS = 2**22
+MERGED_ROWS = 2**20
 ROOM_PER_VALUE = 128  # bytes of a worker's limit: batches must be small enough to spill
 LARGEST_BLOCK = 2**23
 ORIGIN = "__origin__"
@@ -70,7 +71,8 @@ def shuffle(frame: Any, model: Model, runner: DaskRunner) -> Shuffled:
         dask.delayed(_tag)(part, number, key, homes, count * width)
         for number, part in enumerate(partitions)
     ]
-    merged = [dask.delayed(joined)(*run) for run in _runs(tagged, found.sizes, rows / (2 * count))]
+    runs = _runs(tagged, found.sizes, min(rows / count, MERGED_ROWS))
+    merged = [dask.delayed(joined)(*run) for run in runs]
     frames = route(Shards(runner.adopt(merged), runner), count, width)
     if found.categories:
         frames = each(_settled, frames, list(found.categories))
