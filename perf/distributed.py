@@ -56,12 +56,13 @@ def _on_cluster(folder: Path, model: Any, workers: int, limit: str | None) -> di
         hp.ppml(model.formula, dd.from_pandas(small, 2), cluster=model.cluster)
         waves, fetched = _counted()
         sent_before = sum(sent for *_, sent in client.run(_worker_state).values())
-        start = time.perf_counter()
+        start, busy = time.perf_counter(), time.process_time()
         fit = hp.ppml(model.formula, dd.read_parquet(folder), cluster=model.cluster)
         seconds = time.perf_counter() - start
         peaks, held, spilled, sent = zip(*client.run(_worker_state).values(), strict=True)
         return {
             "seconds": seconds,
+            "CPU seconds of client and scheduler": time.process_time() - busy,
             "rows used": fit.nobs,
             "blocks": len(fit._estimation.blocks.parts),
             "batches": len({part.future for part in fit._estimation.blocks.parts}),
@@ -107,7 +108,7 @@ def _report(
 ) -> tuple[str, dict[str, float]]:
     found = in_new_process(_on_cluster, folder, model, workers, limit)
     shown = ", ".join(
-        f"{name} {value:,.{1 if name == 'seconds' else 0}f}"
+        f"{name} {value:,.{1 if 'seconds' in name else 0}f}"
         for name, value in found.items()
         if name != "se"
     )
