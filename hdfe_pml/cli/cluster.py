@@ -58,7 +58,8 @@ class ClusterOptions:
                     threads_per_worker=1,
                     memory_limit=self.worker_memory or "auto",
                     host="127.0.0.1",
-                    dashboard_address=None,
+                    dashboard_address="127.0.0.1:0",  # None would claim port 8787
+                    scheduler_kwargs={"dashboard": False},
                     silence_logs=logging.ERROR,
                 )
                 address = stack.enter_context(cluster)

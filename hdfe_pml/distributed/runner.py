@@ -20,7 +20,7 @@ from dask.sizeof import sizeof
 from distributed import Client, Future
 
 from hdfe_pml.distributed.allocator import reusing_memory
-from hdfe_pml.distributed.waiting import gather
+from hdfe_pml.distributed.waiting import gather, require_room
 from hdfe_pml.errors import SpecificationError
 
 URGENT = 2**30  # a priority above any batch's
@@ -128,8 +128,9 @@ class DaskRunner:
         threads = self.client.nthreads()
         self.threads = max(sum(threads.values()), 1)
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
-        self.memory_per_thread = min(limits, default=float("inf"))
+        limits = [(w["memory_limit"] or np.inf, w["nthreads"]) for w in workers] or [(np.inf, 1)]
+        require_room(min(limit for limit, _ in limits))
+        self.memory_per_thread = min(limit / count for limit, count in limits)
         self._homes: list[Any] = [
             worker for worker, count in sorted(threads.items()) for _ in range(count)
         ]

@@ -9,10 +9,17 @@ from hdfe_pml.errors import HdfeError
 
 POLL_SECONDS = 10.0
 POLLS_TO_GIVE_UP = 6
+SMALLEST_WORKER = 500e6
 _REMEDY = (
     "Give each worker more memory or fewer threads, or read the data in smaller partitions. A "
     "worker needs about 1 GB for each thread, however much it spills to disk."
 )
+
+
+def require_room(limit: float) -> None:
+    """Refuse a worker that would be restarted again and again as it imports this package."""
+    if limit < SMALLEST_WORKER:
+        raise HdfeError(f"A worker's memory limit of {limit / 1e6:,.0f} MB is too small. {_REMEDY}")
 
 
 def gather(client: Client, futures: Sequence[Future]) -> list[Any]:

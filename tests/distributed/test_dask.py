@@ -327,6 +327,14 @@ def test_workers_without_memory_give_an_error_and_not_a_hang(
     assert not left_on_workers()
 
 
+def test_a_limit_below_what_a_worker_needs_to_start_is_refused(client, sectors, monkeypatch):
+    described = client.scheduler_info()
+    next(iter(described["workers"].values()))["memory_limit"] = 200e6
+    monkeypatch.setattr(client, "scheduler_info", lambda **_: described)
+    with pytest.raises(hp.HdfeError, match="200 MB is too small"):
+        hp.ppml(MODEL, uneven(sectors))
+
+
 def test_a_killed_worker_changes_nothing(client, sectors, monkeypatch):
     expected, killed = hp.ppml(MODEL, uneven(sectors), cluster="exporter^importer").tidy(), []
 
