@@ -240,13 +240,17 @@ def block_columns(
 
 def index_of(ids: pd.DataFrame) -> pd.Index:
     """Rows of ids as an index, with plain values in place of categories."""
-    arrays = [
-        column.astype(column.cat.categories.dtype) if column.dtype == "category" else column
-        for _, column in ids.items()
-    ]
+    arrays = [_decoded(column) for _, column in ids.items()]
     if not arrays:
         return pd.RangeIndex(len(ids))
     return pd.Index(arrays[0]) if len(arrays) == 1 else pd.MultiIndex.from_arrays(arrays)
+
+
+def _decoded(column: pd.Series) -> pd.Series:
+    if column.dtype == "category":
+        return column.astype(column.cat.categories.dtype)
+    values = getattr(getattr(column.dtype, "pyarrow_dtype", None), "value_type", None)
+    return column if values is None else column.astype(pd.ArrowDtype(values))  # of a dictionary
 
 
 def missing_in_sample(name: str, count: int) -> DataError:

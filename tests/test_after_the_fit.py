@@ -6,6 +6,7 @@ import pickletools
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import hdfe_pml as hp
@@ -201,3 +202,12 @@ def test_the_first_stored_format():
         storage.restore({**record, "coefficients": {"x": 0.4, "Intercept": -1.049287}})
     with pytest.raises(hp.HdfeError, match="newer release"):
         storage.restore({**record, "format": 2})
+
+
+def test_effects_of_ids_in_an_arrow_dictionary(panel):
+    words = "k" + panel["a"].astype(str)
+    encoded = pd.arrays.ArrowExtensionArray(pa.array(words).dictionary_encode())
+    found, expected = (
+        hp.ppml("y ~ x1 | a + b", panel.assign(a=a)).fixef()["a"] for a in (encoded, words)
+    )
+    assert found.to_dict() == pytest.approx(expected.to_dict())

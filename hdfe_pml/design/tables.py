@@ -55,12 +55,11 @@ class Table:
         return _is_dask_frame(self.source)
 
     def names(self) -> list[Any]:
-        """The columns, and for pandas the named levels of the index."""
-        if self.is_distributed:
-            return list(self.source.columns)
-        if isinstance(self.source, pd.DataFrame):
-            names = list(self.source.columns)
-            return names + [n for n in self.source.index.names if n is not None and n not in names]
+        """The columns, and for pandas and Dask the named levels of the index."""
+        if self.is_distributed or isinstance(self.source, pd.DataFrame):
+            names, index = list(self.source.columns), self.source.index
+            levels = [index.name] if self.is_distributed else index.names
+            return names + [n for n in levels if n is not None and n not in names]
         if isinstance(self.source, DataFile):
             return self.source.columns()
         import narwhals

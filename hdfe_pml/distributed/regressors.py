@@ -17,27 +17,40 @@ from hdfe_pml.errors import SpecificationError
 from hdfe_pml.runtime.passes import SERIAL, Shards
 
 _ROW_BY_ROW = {*FUNCTIONS, "C", "I", "Q", "Treatment", "Sum", "where", "clip", "round", "astype"}
+_PLAIN_SYNTAX = (
+    *(ast.Expression, ast.Name, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Load),
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
+)
 
 
 def require_row_by_row(expressions: Iterable[Expression]) -> None:
     """Code such as `center(x)` or `x.mean()` would see one block at a time, and be wrong."""
     for expression in expressions:
-        if expression.column is not None:
-            continue
-        for node in ast.walk(parse_code(expression.text)[0]):
-            if isinstance(node, ast.Call):
-                name = str(getattr(node.func, "attr", None) or getattr(node.func, "id", ""))
-                is_contrast = ast.unparse(node.func).startswith("contr.")
-                allowed = name in _ROW_BY_ROW or is_contrast or _is_elementwise(name)
-            elif isinstance(node, ast.Attribute):  # such as x.size
-                name, allowed = node.attr, node.attr not in ("size", "shape", "index")
-            else:
-                name, allowed = "[]", not isinstance(node, ast.Subscript)
-            if not allowed:
-                raise SpecificationError(
-                    f"On a Dask frame, a formula can only transform each row by itself, and "
-                    f"{name!r} in {expression.text!r} may need others. Make the column first."
-                )
+        if expression.column is None and (name := _doubtful(parse_code(expression.text)[0])):
+            raise SpecificationError(
+                f"On a Dask frame, a formula can only transform each row by itself, and "
+                f"{name!r} in {expression.text!r} may need others. Make the column first."
+            )
+
+
+def _doubtful(node: ast.AST) -> str | None:
+    """The first piece of code that is not known to keep to its own row."""
+    inner = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call):
+        name = str(getattr(node.func, "attr", None) or getattr(node.func, "id", "()"))
+        is_contrast = ast.unparse(node.func).startswith("contr.")
+        if not (name in _ROW_BY_ROW or is_contrast or _is_elementwise(name)):
+            return name
+        inner = [*ast.iter_child_nodes(node.func), *node.args, *node.keywords]
+    elif isinstance(node, ast.Attribute):
+        owner = getattr(node.value, "attr", None) or getattr(node.value, "id", None)
+        if owner not in ("np", "contr", "dt") and node.attr not in ("dt", "values"):
+            return node.attr
+    elif isinstance(node, ast.MatMult | ast.In | ast.NotIn):
+        return "@" if isinstance(node, ast.MatMult) else "in"
+    elif not isinstance(node, _PLAIN_SYNTAX):
+        return ast.unparse(node)
+    return next(filter(None, map(_doubtful, inner)), None)
 
 
 def _is_elementwise(name: str) -> bool:
@@ -65,14 +78,14 @@ def example_rows(frame: pd.DataFrame, block: Block, regressors: FormulaRegressor
 def learn_from_examples(
     regressors: FormulaRegressors,
     examples: Iterable[pd.DataFrame],
-    categories: Mapping[str, pd.Index],
+    categories: Mapping[str, pd.CategoricalDtype],
     has_intercept: bool,
 ) -> Encoding:
     """`categories` restores the order of the columns that were categorical."""
     frames = [frame for frame in examples if len(frame)]
     frame = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
-    for name, order in categories.items():
-        frame[name] = pd.Categorical(frame[name].astype(object), order)
+    for name, dtype in categories.items():
+        frame[name] = frame[name].astype(object).astype(dtype)
     return regressors.learn(frame, None, has_intercept)[0]
 
 

@@ -16,6 +16,7 @@ from typing import Any
 
 import dask
 import numpy as np
+from dask.delayed import Delayed
 from dask.sizeof import sizeof
 from distributed import Client, Future
 
@@ -72,7 +73,9 @@ class Remote:
 
     def delayed(self) -> Any:
         """For use in a Dask collection."""
-        return dask.delayed(partial(_follow, self.path))(self.future)
+        # As a task's own argument, a future would stay alive in the scheduler's log of messages.
+        held = Delayed(self.future.key, {self.future.key: self.future})
+        return dask.delayed(partial(_follow, self.path))(held)
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ from hdfe_pml.design.model import Model
 from hdfe_pml.distributed.hashing import hash_ids
 from hdfe_pml.distributed.placement import is_confined
 from hdfe_pml.distributed.routing import DESTINATION, joined, route
-from hdfe_pml.distributed.runner import DaskRunner
-from hdfe_pml.distributed.survey import Survey, partitions_of, survey
+from hdfe_pml.distributed.runner import DaskRunner, Remote
+from hdfe_pml.distributed.survey import Survey, has_shuffle, partitions_of, survey
+from hdfe_pml.errors import warn
 from hdfe_pml.runtime.passes import Shards, each
 
 BATCH_ROWS = 2**22
@@ -36,19 +37,24 @@ class Shuffled:
     frames: Shards[pd.DataFrame]
     key: tuple[str, ...] | None  # None if the rows were dealt out in turn
     row_count: int
-    categories: dict[str, pd.Index]  # of the categorical regressors, in order
-    partitions: list[Any]
+    categories: dict[str, pd.CategoricalDtype]  # of the categorical regressors
+    indexes: list[Remote]  # of the input's partitions, as they were read
+    is_repeatable: bool  # the input gives its rows in the same order each time
     divisions: tuple[Any, ...]
     index: pd.Index  # empty, with the input's type
 
     def series(self, values: Shards[Any], name: str, dtype: Any) -> Any:
         """A lazy Series with the input's partitions and index, from an array for each block."""
-        returned = route(each(_addressed, self.frames, values, dtype), len(self.partitions))
-        ordered = [
-            dask.delayed(_in_place)(
-                rows.delayed(), dask.delayed(getattr)(original, "index"), name, dtype
+        if not self.is_repeatable:
+            warn(
+                "This Dask frame comes from a merge, a sort or another shuffle, so its rows may "
+                "come in another order each time. Match the result to it by a unique index and "
+                "not by position, or call frame.persist() before the fit."
             )
-            for rows, original in zip(returned.parts, self.partitions, strict=True)
+        returned = route(each(_addressed, self.frames, values, dtype), len(self.indexes))
+        ordered = [
+            dask.delayed(_in_place)(rows.delayed(), index.delayed(), name, dtype)
+            for rows, index in zip(returned.parts, self.indexes, strict=True)
         ]
         empty = pd.Series([], self.index, dtype, name)
         return dd.from_delayed(ordered, empty, self.divisions, verify_meta=False)
@@ -56,28 +62,32 @@ class Shuffled:
 
 def shuffle(frame: Any, model: Model, runner: DaskRunner) -> Shuffled:
     """Start moving the model's columns into blocks."""
-    selected, threads = frame[model.columns].simplify(), runner.threads
+    if frame.index.name in set(model.columns) - set(frame.columns):
+        frame = frame.assign(**{frame.index.name: frame.index})
+    threads = runner.threads
     affordable = runner.memory_per_thread / (ROOM_PER_VALUE * (len(model.columns) + 6))
-    key, found = _choose_key(selected, model, runner, min(4 * affordable, LARGEST_BLOCK))
+    key, found = _choose_key(frame, model, runner, min(4 * affordable, LARGEST_BLOCK))
     rows = sum(found.sizes)
     count = threads * max(math.ceil(rows / (threads * min(BATCH_ROWS, affordable))), 1)
     width = 1  # blocks that share levels must exchange them, so they are as few as can be
     if key and all(is_confined(effect.ids, key) for effect in model.absorbed):
         width = max(math.ceil(min(rows / layout.BLOCK_ROWS, found.key_count) / count), 1)
-    is_listed = key and rows and found.counts is not None
+    is_listed = key and rows and found.lists_every_key
     homes = _deal(found.counts, count, width) if is_listed else None
     partitions = partitions_of(frame, model.columns)
+    is_repeatable = not has_shuffle(partitions)
     tagged = [
-        dask.delayed(_tag)(part, number, key, homes, count * width)
+        dask.delayed(_tag)(part, number, key, homes, count * width, is_repeatable)
         for number, part in enumerate(partitions)
     ]
     runs = _runs(tagged, found.sizes, min(rows / count, MERGED_ROWS))
     merged = [dask.delayed(joined)(*run) for run in runs]
-    frames = route(Shards(runner.adopt(merged), runner), count, width)
+    started = runner.adopt([*merged, *(dask.delayed(getattr)(p, "index") for p in partitions)])
+    frames = route(Shards(started[: len(merged)], runner), count, width)
     if found.categories:
-        frames = each(_settled, frames, list(found.categories))
-    index = selected._meta.index
-    return Shuffled(frames, key, rows, found.categories, partitions, selected.divisions, index)
+        frames = each(_settled, frames, found.categories)
+    source = started[len(merged) :], is_repeatable, frame.divisions, frame._meta.index
+    return Shuffled(frames, key, rows, found.categories, *source)
 
 
 def _choose_key(
@@ -133,13 +143,17 @@ def _tag(
     key: Sequence[str] | None,
     homes: pd.Series | None,
     blocks: int,
+    is_repeatable: bool,
 ) -> pd.DataFrame:
+    positions = np.arange(len(frame))
+    if not is_repeatable:  # a lost block must come back as it was
+        positions = np.argsort(pd.util.hash_pandas_object(frame, index=False).to_numpy())
+        frame = frame.take(positions)
     columns = {
         name: _without_categories(column.reset_index(drop=True)) for name, column in frame.items()
     }
-    positions = np.arange(len(frame))
     if key is None:
-        destinations = (positions + number) % blocks
+        destinations = (np.arange(len(frame)) + number) % blocks
     elif homes is None:
         destinations = hash_ids(frame, key) % blocks
     else:
@@ -158,8 +172,8 @@ def _without_categories(column: pd.Series) -> pd.Series:
     return pd.Series(values.take(column.cat.codes.to_numpy(), allow_fill=True))
 
 
-def _settled(frame: pd.DataFrame, categorical: Sequence[str]) -> pd.DataFrame:
-    return frame.astype(dict.fromkeys(categorical, "category"))
+def _settled(frame: pd.DataFrame, categories: dict[str, pd.CategoricalDtype]) -> pd.DataFrame:
+    return frame.astype(categories)
 
 
 def _addressed(frame: pd.DataFrame, values: Any, dtype: Any) -> pd.DataFrame:

@@ -1,11 +1,13 @@
 """A first look at a Dask frame, to choose the key that it is shuffled by."""
 
 from collections.abc import Sequence
+from operator import getitem
 from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 import pandas as pd
+from dask.utils import key_split
 
 from hdfe_pml.arrays import Integers
 from hdfe_pml.distributed.hashing import hash_ids
@@ -20,9 +22,10 @@ class Survey(NamedTuple):
     """How the rows fall among the partitions, and among the values of a key."""
 
     sizes: tuple[int, ...]  # by partition
-    counts: pd.Series | None  # rows by key, unless there are very many keys
+    counts: pd.Series  # rows by key
+    lists_every_key: bool  # or else only the heaviest, whose counts may be too low
     lowest: Integers  # the smallest distinct hashes, whose spacing tells how many there are
-    categories: dict[str, pd.Index]
+    categories: dict[str, pd.CategoricalDtype]
 
     @property
     def key_count(self) -> float:
@@ -31,13 +34,22 @@ class Survey(NamedTuple):
 
     def spreads_within(self, largest: float) -> bool:
         """Whether no key is known to have more rows."""
-        return self.counts is None or self.counts.to_numpy().max(initial=0) <= largest
+        return bool(self.counts.to_numpy().max(initial=0) <= largest)
 
 
 def partitions_of(frame: Any, columns: Sequence[str]) -> list[Any]:
     """Delayed frames of some columns."""
     # Simplifying lets a reader skip the other columns. Optimising further would merge partitions.
-    return frame[list(columns)].simplify().to_delayed(optimize_graph=False)
+    try:
+        return frame[list(columns)].simplify().to_delayed(optimize_graph=False)
+    except ValueError:  # Dask cannot select columns after its own categorize()
+        whole = frame.to_delayed(optimize_graph=False)
+        return [dask.delayed(getitem)(partition, list(columns)) for partition in whole]
+
+
+def has_shuffle(partitions: Sequence[Any]) -> bool:
+    """Whether a merge or a sort comes first, which may order rows differently each time it runs."""
+    return any("barrier" in key_split(key) for key in partitions[0].dask)
 
 
 def survey(frame: Any, key: Sequence[str], variables: Sequence[str], runner: DaskRunner) -> Survey:
@@ -53,27 +65,31 @@ def survey(frame: Any, key: Sequence[str], variables: Sequence[str], runner: Das
 
 def _of(frame: pd.DataFrame, key: Sequence[str], ordered: Sequence[str]) -> Survey:
     counts = pd.Series(hash_ids(frame, key)).value_counts(sort=False)
-    categories = {n: frame[n].cat.categories for n in ordered if frame[n].dtype == "category"}
+    categories = {name: frame[name].dtype for name in ordered if frame[name].dtype == "category"}
     lowest = np.sort(counts.index.to_numpy())[:SKETCH]
-    return Survey((len(frame),), counts if len(counts) <= LISTED_KEYS else None, lowest, categories)
+    return Survey((len(frame),), *_bounded(counts, True), lowest, categories)
 
 
 def _merged(first: Survey, second: Survey) -> Survey:
-    counts = None
-    if first.counts is not None and second.counts is not None:
-        counts = first.counts.add(second.counts, fill_value=0)
-        counts = counts if len(counts) <= LISTED_KEYS else None
+    counts = first.counts.add(second.counts, fill_value=0)
+    counted = _bounded(counts, first.lists_every_key and second.lists_every_key)
     categories = second.categories | {
         name: _joined_categories(known, second.categories.get(name, known))
         for name, known in first.categories.items()
     }
     lowest = np.union1d(first.lowest, second.lowest)[:SKETCH]
-    return Survey(first.sizes + second.sizes, counts, lowest, categories)
+    return Survey(first.sizes + second.sizes, *counted, lowest, categories)
 
 
-def _joined_categories(first: pd.Index, second: pd.Index) -> pd.Index:
+def _bounded(counts: pd.Series, is_whole: bool) -> tuple[pd.Series, bool]:
+    is_whole = is_whole and len(counts) <= LISTED_KEYS
+    return counts if is_whole else counts.nlargest(SKETCH), is_whole
+
+
+def _joined_categories(*dtypes: pd.CategoricalDtype) -> pd.CategoricalDtype:
     """In the order of the longer list, or sorted if both are."""
-    longer, shorter = sorted((first, second), key=len, reverse=True)
+    longer, shorter = sorted((dtype.categories for dtype in dtypes), key=len, reverse=True)
     joined = longer.append(shorter.difference(longer, sort=False))
-    both_sorted = first.is_monotonic_increasing and second.is_monotonic_increasing
-    return joined.sort_values() if both_sorted else joined
+    if longer.is_monotonic_increasing and shorter.is_monotonic_increasing:
+        joined = joined.sort_values()
+    return pd.CategoricalDtype(joined, all(dtype.ordered for dtype in dtypes))

@@ -5,7 +5,7 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
-from hdfe_pml.errors import HdfeError
+from hdfe_pml.errors import DataError, HdfeError
 
 POLL_SECONDS = 10.0
 POLLS_TO_GIVE_UP = 6
@@ -35,6 +35,8 @@ def gather(client: Client, futures: Sequence[Future]) -> list[Any]:
             )
     try:
         return client.gather(futures)
+    except DataError as error:
+        raise DataError(f"{error} Any count is for one block of rows.") from error
     except KilledWorker as error:
         raise HdfeError(
             f"Workers kept dying on the same task, most likely for lack of memory. {_REMEDY}"

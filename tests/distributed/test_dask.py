@@ -1,5 +1,6 @@
 """Fits on a real cluster of worker processes equal those in memory."""
 
+import gc
 import io
 import logging
 import os
@@ -103,7 +104,7 @@ def test_rows_that_travel_in_stages(client, sectors, monkeypatch, keys):
     from hdfe_pml.distributed import routing, shuffle, survey
 
     def survey_without_counts(*arguments):
-        return survey.survey(*arguments)._replace(counts=None)
+        return survey.survey(*arguments)._replace(lists_every_key=False)
 
     monkeypatch.setattr(routing, "MOST_PIECES", 6)
     monkeypatch.setattr(shuffle, "BATCH_ROWS", 300)
@@ -188,6 +189,42 @@ def test_results_line_up_with_a_parquet_folder(client, sectors, tmp_path):
     np.testing.assert_allclose(both["mu"], both["expected"], rtol=1e-8)
 
 
+def test_frames_that_dask_has_categorised_or_indexed(client, panel):
+    frame = panel.assign(word="k" + panel["b"].astype(str))
+    frame["grade"] = pd.Categorical.from_codes(frame["c"], ["low", "mid", "high"], ordered=True)
+    model = "y ~ word + I(grade > 'low') + np.tanh(x1 * np.pi) | a"
+    lazy = dd.from_pandas(frame.sort_values("a").set_index("a"), 3).categorize(
+        ["word"], index=False
+    )
+    fit, reference = hp.ppml(model, lazy), hp.ppml(model, lazy.compute())
+    assert list(fit.coef().index) == list(reference.coef().index)
+    assert_same(fit, reference, 1e-8)
+
+
+@pytest.mark.filterwarnings("error::hdfe_pml.HdfeWarning")
+def test_a_frame_with_a_shuffle_of_its_own(client, left_on_workers, panel):
+    lazy = dd.from_pandas(panel, 3).shuffle("c")
+    with pytest.warns(hp.HdfeWarning, match="another order each time"):
+        predicted = hp.ppml("y ~ x1 | a + b", lazy).predict()
+    expected = hp.ppml("y ~ x1 | a + b", panel).predict()
+    pd.testing.assert_series_equal(predicted.compute().sort_index(), expected, rtol=1e-8)
+    assert hp.ppml("y ~ x1 | a + b", lazy.persist()).predict().count().compute() == expected.count()
+    del predicted
+    gc.collect()
+    assert not left_on_workers()
+
+
+def test_a_heavy_key_is_seen_among_very_many(client):
+    from hdfe_pml.distributed.runner import DaskRunner
+    from hdfe_pml.distributed.survey import survey
+
+    keys = pd.DataFrame({"key": np.arange(300_000) * (np.arange(300_000) % 2)})
+    found = survey(dd.from_pandas(keys, 3), ["key"], [], DaskRunner())
+    assert not found.lists_every_key
+    assert found.spreads_within(150_000)
+    assert not found.spreads_within(149_999)
+
+
 def test_ids_stored_differently_in_each_partition(client, panel):
     frame = panel.assign(a=panel["a"].mask(panel.index == 399), b=panel["b"] + 2**60)
     pieces = [frame[:200].astype({"a": int}), frame[200:]]
@@ -206,6 +243,8 @@ def test_ids_stored_differently_in_each_partition(client, panel):
         (lambda f: hp.ppml("y ~ x1 | a[t]", f), "absorbed slope is not available"),
         (lambda f: hp.ppml("y ~ center(x1) | a", f), "'center'"),
         (lambda f: hp.ppml("y ~ I(x1 - x1.mean()) | a", f), "'mean'"),
+        (lambda f: hp.ppml("y ~ I(c.astype('category').cat.codes) | a", f), "'codes'"),
+        (lambda f: hp.ppml("y ~ I(x1 / (x1 @ x1)) | a", f), "'@'"),
         (lambda f: hp.ppml("y ~ x1 | a", f, vcov=hp.Bootstrap()), "bootstrap variance is not"),
         (lambda f: hp.ppml("y ~ x1 | a", f, solver=hp.Solver(method="cholesky")), "cholesky"),
         (lambda f: hp.ppml("y ~ x1 | a", f, solver=hp.Solver(threads=2)), "workers' threads"),
@@ -262,7 +301,7 @@ def test_without_dask_the_error_says_how_to_install_it(sectors, tmp_path):
 
 @pytest.fixture
 def left_on_workers(client):
-    """Lists what the test has left. The scheduler's log can keep results of earlier tests alive."""
+    """Lists what the test has left, apart from what earlier ones still hold."""
 
     def keys():
         return {*chain(*client.run(lambda dask_worker: list(dask_worker.data)).values())}
