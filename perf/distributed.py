@@ -1,4 +1,4 @@
-"""Time fits on a local Dask cluster, from Parquet: `python -m perf.distributed [NAME ...]`."""
+"""Time fits on a local Dask cluster, from Parquet: `python -m perf.distributed [NAME]`."""
 
 import argparse
 import logging
