@@ -11,14 +11,20 @@ from hdfe_pml.arrays import Integers
 def hash_ids(frame: pd.DataFrame, ids: Sequence[str]) -> Integers:
     """63 bits that depend on the values alone, and not on how a partition happens to store them."""
     if len(ids) == 1:  # the same result, with the arithmetic done once for each value
-        codes, values = pd.factorize(frame[ids[0]])
-        return _mixed(np.append(_hash_values(values), np.uint64(0)))[codes]
+        by_code, codes = _hashed_codes(frame[ids[0]])
+        return _mixed(by_code)[codes]
     hashes = np.zeros(len(frame), np.uint64)
     for name in sorted(ids):
-        codes, values = pd.factorize(frame[name])
+        by_code, codes = _hashed_codes(frame[name])
         hashes *= np.uint64(0x9E3779B97F4A7C15)
-        hashes += np.append(_hash_values(values), np.uint64(0))[codes]
+        hashes += by_code[codes]
     return _mixed(hashes)
+
+
+def _hashed_codes(column: pd.Series) -> tuple[Integers, Integers]:
+    """A hash for each code, and each row's code. The last hash is for missing values."""
+    codes, values = pd.factorize(column)
+    return np.append(_hash_values(values), np.uint64(0)), codes
 
 
 def _mixed(hashes: Integers) -> Integers:

@@ -128,15 +128,14 @@ class DaskRunner:
                 "A Dask frame needs a dask.distributed client. Start one with "
                 "`distributed.Client()`, or give it a scheduler's address."
             ) from None
-        threads = self.client.nthreads()
-        self.threads = max(sum(threads.values()), 1)
-        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        limits = [(w["memory_limit"] or np.inf, w["nthreads"]) for w in workers] or [(np.inf, 1)]
-        require_room(min(limit for limit, _ in limits))
-        self.memory_per_thread = min(limit / count for limit, count in limits)
-        self._homes: list[Any] = [
-            worker for worker, count in sorted(threads.items()) for _ in range(count)
-        ]
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        self._homes = [at for at in sorted(workers) for _ in range(workers[at]["nthreads"])]
+        self.threads = max(len(self._homes), 1)
+        limited = [worker for worker in workers.values() if worker["memory_limit"]]
+        require_room(min((w["memory_limit"] for w in limited), default=np.inf))
+        self.memory_per_thread = min(
+            (w["memory_limit"] / w["nthreads"] for w in limited), default=np.inf
+        )
         self._direction = -1
         self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
 
@@ -151,9 +150,9 @@ class DaskRunner:
 
         A batch's tasks go before the next batch's, so that it is read from disk once for them all.
         """
-        homes, results = cycle(self._homes or [None]), []
+        homes, results = cycle(self._homes), []
         for number, batch in enumerate(batches(calls)):
-            future = self._submit(function, batch, self._direction * number, next(homes))
+            future = self._submit(function, batch, self._direction * number, next(homes, None))
             results += [Remote(future, (position,)) for position in range(len(batch))]
         return results
 

@@ -85,7 +85,7 @@ def shuffle(frame: Any, model: Model, runner: DaskRunner) -> Shuffled:
     started = runner.adopt([*merged, *(dask.delayed(getattr)(p, "index") for p in partitions)])
     frames = route(Shards(started[: len(merged)], runner), count, width)
     if found.categories:
-        frames = each(_settled, frames, found.categories)
+        frames = each(pd.DataFrame.astype, frames, found.categories)
     source = started[len(merged) :], is_repeatable, frame.divisions, frame._meta.index
     return Shuffled(frames, key, rows, found.categories, *source)
 
@@ -170,10 +170,6 @@ def _without_categories(column: pd.Series) -> pd.Series:
     if values.dtype.kind in "biu":  # these need a type that can hold a gap
         values = pd.array(values.to_numpy())
     return pd.Series(values.take(column.cat.codes.to_numpy(), allow_fill=True))
-
-
-def _settled(frame: pd.DataFrame, categories: dict[str, pd.CategoricalDtype]) -> pd.DataFrame:
-    return frame.astype(categories)
 
 
 def _addressed(frame: pd.DataFrame, values: Any, dtype: Any) -> pd.DataFrame:
