@@ -43,8 +43,9 @@ def _doubtful(node: ast.AST) -> str | None:
             return name
         inner = [*ast.iter_child_nodes(node.func), *node.args, *node.keywords]
     elif isinstance(node, ast.Attribute):
-        owner = getattr(node.value, "attr", None) or getattr(node.value, "id", None)
-        if owner not in ("np", "contr", "dt") and node.attr not in ("dt", "values"):
+        is_module = getattr(node.value, "id", None) in ("np", "contr")
+        is_of_date = getattr(node.value, "attr", None) == "dt"
+        if not (is_module or is_of_date or node.attr in ("dt", "values")):
             return node.attr
     elif isinstance(node, ast.MatMult | ast.In | ast.NotIn):
         return "@" if isinstance(node, ast.MatMult) else "in"

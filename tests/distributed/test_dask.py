@@ -9,7 +9,7 @@ import signal
 import subprocess
 import sys
 import time
-from itertools import chain, pairwise
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -88,14 +88,14 @@ def test_blocks_that_share_no_level(client, sectors, monkeypatch):
     pd.testing.assert_series_equal(fit.sample.compute(), reference.sample)
     pd.testing.assert_series_equal(fit.predict().compute(), reference.predict(), rtol=1e-8)
     pd.testing.assert_series_equal(
-        fit.resid("pearson").compute(), reference.resid("pearson"), atol=1e-6
+        fit.resid("pearson").compute(), reference.resid("pearson"), rtol=1e-8, atol=1e-8
     )
     pd.testing.assert_frame_equal(fit.absorbed, reference.absorbed)
     for (name, values), expected in zip(
         fit.fixef().items(), reference.fixef().values(), strict=True
     ):
         assert list(values.index) == list(expected.index), name
-        np.testing.assert_allclose(values, expected, atol=1e-7)
+        np.testing.assert_allclose(values, expected, rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize("keys", ["dealt", "hashed"])
@@ -202,7 +202,7 @@ def test_frames_that_dask_has_categorised_or_indexed(client, panel):
 
 
 @pytest.mark.filterwarnings("error::hdfe_pml.HdfeWarning")
-def test_a_frame_with_a_shuffle_of_its_own(client, left_on_workers, panel):
+def test_a_frame_with_a_shuffle_of_its_own(client, panel):
     lazy = dd.from_pandas(panel, 3).shuffle("c")
     with pytest.warns(hp.HdfeWarning, match="another order each time"):
         predicted = hp.ppml("y ~ x1 | a + b", lazy).predict()
@@ -211,7 +211,7 @@ def test_a_frame_with_a_shuffle_of_its_own(client, left_on_workers, panel):
     assert hp.ppml("y ~ x1 | a + b", lazy.persist()).predict().count().compute() == expected.count()
     del predicted
     gc.collect()
-    assert not left_on_workers()
+    assert held_by_workers(client) == 0
 
 
 def test_a_heavy_key_is_seen_among_very_many(client):
@@ -244,6 +244,7 @@ def test_ids_stored_differently_in_each_partition(client, panel):
         (lambda f: hp.ppml("y ~ center(x1) | a", f), "'center'"),
         (lambda f: hp.ppml("y ~ I(x1 - x1.mean()) | a", f), "'mean'"),
         (lambda f: hp.ppml("y ~ I(c.astype('category').cat.codes) | a", f), "'codes'"),
+        (lambda f: hp.ppml("y ~ I(dt / dt.size) | a", f.assign(dt=f["x1"])), "'size'"),
         (lambda f: hp.ppml("y ~ I(x1 / (x1 @ x1)) | a", f), "'@'"),
         (lambda f: hp.ppml("y ~ x1 | a", f, vcov=hp.Bootstrap()), "bootstrap variance is not"),
         (lambda f: hp.ppml("y ~ x1 | a", f, solver=hp.Solver(method="cholesky")), "cholesky"),
@@ -299,33 +300,26 @@ def test_without_dask_the_error_says_how_to_install_it(sectors, tmp_path):
     assert "Traceback" not in result.stderr
 
 
-@pytest.fixture
-def left_on_workers(client):
-    """Lists what the test has left, apart from what earlier ones still hold."""
-
-    def keys():
-        return {*chain(*client.run(lambda dask_worker: list(dask_worker.data)).values())}
-
-    def left():
-        deadline = time.monotonic() + 10
-        while (found := keys() - before) and time.monotonic() < deadline:
-            time.sleep(0.1)
-        return found
-
-    before = keys()
-    return left
+def held_by_workers(client):
+    for _ in range(100):
+        count = sum(client.run(lambda dask_worker: len(dask_worker.data)).values())
+        if not count:
+            break
+        time.sleep(0.1)
+    return count
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, hp.ConvergenceError])
-def test_workers_are_freed_after_a_failure(left_on_workers, sectors, monkeypatch, failure):
+def test_workers_are_freed_after_a_failure(client, sectors, monkeypatch, failure):
     def interrupt(status):
         raise failure("stop")
 
+    gc.collect()
     monkeypatch.setattr(irls, "report", interrupt)
     with pytest.raises(failure) as caught:
         hp.ppml(MODEL, uneven(sectors))
     assert caught.traceback  # which still refers to every part
-    assert not left_on_workers()
+    assert held_by_workers(client) == 0
 
 
 def test_everything_can_be_spilled(client, sectors):
@@ -336,6 +330,9 @@ def test_everything_can_be_spilled(client, sectors):
     room = max(client.run(set_room, 1).values())
     try:
         fit, reference = compare(hp.ppml, MODEL, sectors, cluster="exporter^importer")
+        pd.testing.assert_series_equal(
+            fit.resid("pearson").compute(), reference.resid("pearson"), rtol=1e-8, atol=1e-8
+        )
         pd.testing.assert_series_equal(fit.resid().compute(), reference.resid(), atol=1e-6)
         stored = client.run(lambda dask_worker: (len(dask_worker.data.slow), len(dask_worker.data)))
         assert all(on_disk == held > 0 for on_disk, held in stored.values())
@@ -343,9 +340,7 @@ def test_everything_can_be_spilled(client, sectors):
         client.run(set_room, room)
 
 
-def test_workers_without_memory_give_an_error_and_not_a_hang(
-    client, left_on_workers, sectors, monkeypatch
-):
+def test_workers_without_memory_give_an_error_and_not_a_hang(client, sectors, monkeypatch):
     from hdfe_pml.distributed import waiting
 
     def pause_at(share, dask_worker):
@@ -356,6 +351,7 @@ def test_workers_without_memory_give_an_error_and_not_a_hang(
         while {*client.run(lambda dask_worker: dask_worker.status.name).values()} != {"paused"}:
             time.sleep(0.05)
 
+    gc.collect()
     monkeypatch.setattr(waiting, "POLL_SECONDS", 0.1)
     monkeypatch.setattr(irls, "report", exhaust)
     try:
@@ -363,7 +359,7 @@ def test_workers_without_memory_give_an_error_and_not_a_hang(
             hp.ppml(MODEL, uneven(sectors))
     finally:
         client.run(pause_at, 0.8)
-    assert not left_on_workers()
+    assert held_by_workers(client) == 0
 
 
 def test_a_limit_below_what_a_worker_needs_to_start_is_refused(client, sectors, monkeypatch):
