@@ -19,12 +19,13 @@ from hdfe_pml.absorb.couplings import Coupling, Levels
 from hdfe_pml.absorb.kernels import centre_groups
 from hdfe_pml.arrays import Floats, Integers, boundaries, reciprocal
 from hdfe_pml.runtime.compiling import kernel, subroutine
-from hdfe_pml.runtime.lanes import WIDTH, add_to, aligned, load, store, zero
+from hdfe_pml.runtime.lanes import WIDTH, add_to, aligned, load, prefetch, store, zero
 from hdfe_pml.runtime.passes import SERIAL, Shards, each, total
 
 RIDGE = 1e-12  # covers null directions other than the one each intercept term is known to add
 ENTRIES_PER_ROW, SPARE_ENTRIES = 12, 2**20
 CHEAP_FLOPS, MOST_FLOPS, SPARE_FLOPS = 400, 4000, 10**8  # two budgets per row, and one in all
+_AHEAD = 256  # entries: processors do not foresee reads that go down several short lines at once
 
 
 def _external(module: str, name: str, pointers: int) -> types.ExternalFunction:
@@ -261,42 +262,36 @@ def _factor(
 
 
 @subroutine
-def _subtract_multiples(factors: Floats, source: int, work: Floats) -> None:
-    """work[i] -= factors[i] * work[source]."""
-    value = zero() - load(work, source)
-    for row in range(len(factors)):
-        add_to(work, row, value * factors[row])
+def _subtract_lines(lines: Floats, width: int, length: int, sources: Floats, work: Floats) -> None:
+    """work[:length] -= lines' sources, for up to four lines, which share the loads and stores."""
+    last = len(sources) - 1
+    p, q = lines[:length], lines[min(1, last) * width :]
+    r, s = lines[min(2, last) * width :], lines[last * width :]
+    a, b = load(sources, 0), load(sources, 1) if last > 0 else zero()
+    c, d = load(sources, 2) if last > 1 else zero(), load(sources, 3) if last > 2 else zero()
+    for at in range(len(p)):
+        prefetch(lines, 4 * (width + at) + _AHEAD)
+        store(work, at, load(work, at) - a * p[at] - b * q[at] - c * r[at] - d * s[at])
 
 
 @subroutine
-def _reduce_row(factors: Floats, target: int, scale: float, work: Floats) -> None:
-    """work[target] = scale * (work[target] - factors @ work), in four sums that overlap in time."""
-    first, second, third, fourth = zero(), zero(), zero(), zero()
-    whole = len(factors) // 4
-    for quad in range(whole):
-        row = 4 * quad
-        first = first + load(work, row) * factors[row]
-        second = second + load(work, row + 1) * factors[row + 1]
-        third = third + load(work, row + 2) * factors[row + 2]
-        fourth = fourth + load(work, row + 3) * factors[row + 3]
-    for row in range(4 * whole, len(factors)):
-        first = first + load(work, row) * factors[row]
-    store(work, target, (load(work, target) - ((first + second) + (third + fourth))) * scale)
-
-
-@subroutine
-def _subtract_heads(table: Floats, width: int, heads: int, work: Floats) -> None:
-    """tails -= table' heads. Taking four heads at a time saves most of the loads and stores."""
-    for head in range(0, heads - 3, 4):
-        a, b = load(work, width + head), load(work, width + head + 1)
-        c, d = load(work, width + head + 2), load(work, width + head + 3)
-        p, q = table[head * width :], table[(head + 1) * width :]
-        r, s = table[(head + 2) * width :], table[(head + 3) * width :]
-        for tail in range(width):
-            rest = load(work, tail) - a * p[tail] - b * q[tail]
-            store(work, tail, rest - c * r[tail] - d * s[tail])
-    for head in range(heads - heads % 4, heads):
-        _subtract_multiples(table[head * width : (head + 1) * width], width + head, work)
+def _subtract_dots(lines: Floats, width: int, length: int, targets: Floats, work: Floats) -> None:
+    """targets -= lines work[:length], for up to four lines, whose sums overlap in time."""
+    last = len(targets) - 1
+    p, q = lines[:length], lines[min(1, last) * width :]
+    r, s = lines[min(2, last) * width :], lines[last * width :]
+    a = b = c = d = zero()
+    for at in range(len(p)):
+        prefetch(lines, 4 * (width + at) + _AHEAD)
+        value = load(work, at)
+        a, b, c, d = a - value * p[at], b - value * q[at], c - value * r[at], d - value * s[at]
+    add_to(targets, 0, a)
+    if last > 0:
+        add_to(targets, 1, b)
+    if last > 1:
+        add_to(targets, 2, c)
+    if last > 2:
+        add_to(targets, 3, d)
 
 
 @kernel
@@ -311,28 +306,40 @@ def _solve(
     work: Floats,
     solutions: Floats,
 ) -> None:
-    """`work` holds a component's tails, then its heads."""
+    """`work` holds a component's tails, then its heads. Both go by fours."""
     for owner in range(first, last):
         width = plan.tail_starts[owner + 1] - plan.tail_starts[owner]
         members = plan.members[plan.member_starts[owner] : plan.member_starts[owner + 1]]
         heads = len(members) - width
-        head_scales = scales[plan.head_starts[owner] :]
+        head_scales, tails = scales[plan.head_starts[owner] :], work[:width]
         table, square = tables[plan.table_starts[owner] :], squares[plan.square_starts[owner] :]
+        by_head = work[width : len(members)]
         for pack in range(len(residuals)):
             right, solution = residuals[pack], solutions[pack]
             for tail in range(width):
-                store(work, tail, load(right, members[heads + tail]))
+                store(tails, tail, load(right, members[heads + tail]))
             for head in range(heads):
-                store(work, width + head, load(right, members[head]) * head_scales[head])
-            _subtract_heads(table, width, heads, work)
-            for tail in range(width):
-                line = square[tail * width : tail * (width + 1)]
-                _reduce_row(line, tail, square[tail * (width + 1)], work)
-            for tail in range(width - 1, -1, -1):
-                store(work, tail, load(work, tail) * square[tail * (width + 1)])
-                add_to(solution, members[heads + tail], load(work, tail))
-                _subtract_multiples(square[tail * width : tail * (width + 1)], tail, work)
+                store(by_head, head, load(right, members[head]) * head_scales[head])
+            for top in range(0, heads, 4):
+                _subtract_lines(table[top * width :], width, width, by_head[top : top + 4], tails)
+                for at in range(top * width, min(top + 4, width) * width, 8):
+                    prefetch(square, at)
+            for top in range(0, width, 4):
+                _subtract_dots(square[top * width :], width, top, tails[top : top + 4], tails)
+                for tail in range(top, min(top + 4, width)):
+                    value = load(tails, tail)
+                    for other in range(top, tail):
+                        value = value - load(tails, other) * square[tail * width + other]
+                    store(tails, tail, value * square[tail * (width + 1)])
+            for top in range((width - 1) // 4 * 4, -1, -4):
+                for tail in range(min(top + 4, width) - 1, top - 1, -1):
+                    value = load(tails, tail)
+                    for other in range(tail + 1, min(top + 4, width)):
+                        value = value - load(tails, other) * square[other * width + tail]
+                    store(tails, tail, value * square[tail * (width + 1)])
+                    add_to(solution, members[heads + tail], load(tails, tail))
+                _subtract_lines(square[top * width :], width, top, tails[top : top + 4], tails)
+            for top in range(0, heads, 4):
+                _subtract_dots(table[top * width :], width, width, by_head[top : top + 4], tails)
             for head in range(heads):
-                line = table[head * width : (head + 1) * width]
-                _reduce_row(line, width + head, head_scales[head], work)
-                add_to(solution, members[head], load(work, width + head))
+                add_to(solution, members[head], load(by_head, head) * head_scales[head])

@@ -15,12 +15,14 @@ from hdfe_pml.runtime.lanes import (
     load,
     load_some,
     only_in,
+    prefetch,
     store,
     unpacked,
     zero,
 )
 
 _CHUNK_VALUES = 2**16
+_AHEAD = 512  # values to prefetch
 _FUSED = 3  # intercept terms that are handled as each group goes by
 _MANY_PACKS, _CACHED_LEVELS = 6, 2**13
 EVERY_PACK = slice(0, None)
@@ -111,11 +113,10 @@ def level_sums(effects: Effects, values: Floats, slope_power: int = 1) -> Floats
     """D'values. With weights and a power of 2, the diagonal of D'WD."""
     sums = np.zeros(effects.level_count)
     intercepts = len(effects.codes) - len(effects.slopes)
-    for term, codes in enumerate(effects.codes):
-        scaled = values
-        if term >= intercepts:
-            scaled = values * effects.slopes[term - intercepts] ** slope_power
-        add_by_code(codes, scaled, sums)
+    if intercepts:
+        add_by_codes(effects.codes[:intercepts], values, sums)
+    for codes, variable in zip(effects.codes[intercepts:], effects.slopes, strict=True):
+        add_by_codes(codes[None], values * variable**slope_power, sums)
     return sums
 
 
@@ -177,10 +178,15 @@ def centre_groups(starts: Integers, weights: Floats, values: Floats) -> None:
 
 
 @kernel
-def add_by_code(codes: Integers, values: Floats, sums: Floats) -> None:
-    """Add each value to the sum that its code names."""
-    for row in range(len(codes)):
-        sums[codes[row]] += values[row]
+def add_by_codes(codes: Integers, values: Floats, sums: Floats) -> None:
+    """Add each value to the sum that each line of `codes` names."""
+    for line in range(0, len(codes), 2):  # in pairs, since a run of one code waits on itself
+        is_pair = line + 1 < len(codes)
+        one, two = codes[line], codes[line + is_pair]
+        for row in range(len(values)):
+            sums[one[row]] += values[row]
+            if is_pair:
+                sums[two[row]] += values[row]
 
 
 @kernel
@@ -316,6 +322,7 @@ def _load_columns(
         centres, place = load_some(columns.centres, first, present), only_in(columns.width - first)
         responds = len(response) > 0 and 0 <= columns.width - first < WIDTH
         for row in range(low, high):
+            prefetch(by_row, (row + high - low) * count + first)
             value = load_some(by_row, row * count + first, present) - centres
             store(tile, row - low, value + place * response[np.uint64(row)] if responds else value)
     if is_sparse:
@@ -420,7 +427,12 @@ def _fill_index(
     one, two, three = codes[0], codes[min(1, fused - 1)], codes[fused - 1]
     done, left = WIDTH * whole, count - WIDTH * whole
     centres, last = load_some(columns.centres, done, left), load_some(dense_slopes, done, left)
-    for row in range(len(index)):
+    for row in range(0 if count else len(index)):
+        value = shift + levels[one[row]] if fused > 0 else shift
+        value += levels[two[row]] if fused > 1 else 0.0
+        index[row] = value + levels[three[row]] if fused > 2 else value
+    for row in range(len(index) if count else 0):
+        prefetch(by_row, row * count + _AHEAD)
         sums = (load_some(by_row, row * count + done, left) - centres) * last
         for pack in range(whole):
             deviations = load_some(by_row, row * count + WIDTH * pack, WIDTH) - load(

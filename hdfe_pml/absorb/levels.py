@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_pml.absorb.blocks import Block
-from hdfe_pml.absorb.kernels import add_by_code
+from hdfe_pml.absorb.kernels import add_by_codes
 from hdfe_pml.absorb.layout import Layout
 from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.runtime.passes import Shards, fetch
@@ -37,7 +37,7 @@ class LevelMap:
         totals = np.zeros((*parts[0].shape[:-1], self.size))
         for levels, part in zip(self.levels, parts, strict=True):
             for at in np.ndindex(part.shape[:-1]):
-                add_by_code(levels.astype(np.uint32), np.array(part[at], float), totals[at])
+                add_by_codes(levels.astype(np.uint32)[None], np.array(part[at], float), totals[at])
         return totals
 
     def share(self, sums: Shards[Floats]) -> Shards[Floats]:

@@ -24,7 +24,7 @@ from hdfe_pml.absorb.dense_factor import (
 )
 from hdfe_pml.absorb.laplacian_factor import GraphPlan, factor_graph, plan_graph
 from hdfe_pml.arrays import Floats
-from hdfe_pml.runtime.lanes import aligned
+from hdfe_pml.runtime.lanes import WIDTH, aligned
 from hdfe_pml.runtime.passes import SERIAL, Shards, each
 
 SMALLEST_GRAPH = 100  # a term with fewer levels cannot slow conjugate gradients much
@@ -119,7 +119,7 @@ def coupling_strengths(
 class PatchedInverse:
     """The patches, factored at some weights."""
 
-    scales: Floats | None  # by level
+    scales: Floats | None  # by level, in every lane
     factors: Sequence[Factor]  # in the order of the plans
 
     @classmethod
@@ -150,7 +150,7 @@ class PatchedInverse:
             inside = np.isin(levels.term_of, coupling.covered) & (diagonal > 0)
             covered = own[inside] if coupling.through_groups else 1 / diagonal[inside]
             scales[inside] = np.minimum(scales[inside], np.maximum(own[inside] - covered, 0))
-        return cls(scales if scales.any() else None, factors)
+        return cls(np.repeat(scales[:, None], WIDTH, 1) if scales.any() else None, factors)
 
     @property
     def is_sound(self) -> bool:
@@ -160,7 +160,7 @@ class PatchedInverse:
     def __call__(self, residuals: Floats) -> Floats:
         solutions = aligned(*residuals.shape)
         if self.scales is not None:
-            np.multiply(residuals, self.scales[:, None], out=solutions)
+            np.multiply(residuals, self.scales, out=solutions)
         for factor in self.factors:
             factor(residuals, solutions)
         return solutions

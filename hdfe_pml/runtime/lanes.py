@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function
+from numba.core.cgutils import get_or_insert_function, voidptr_t
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from hdfe_pml.arrays import Floats
@@ -154,6 +154,21 @@ def add_to(typing: Any, pack: Any, row: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(pack, row, _lanes), generate) if _is_pack(pack) else None
+
+
+@intrinsic
+def prefetch(typing: Any, values: Any, position: Any) -> Any:
+    """Start to bring a position into the cache. It may lie beyond the array's end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        address = builder.bitcast(builder.gep(array.data, [arguments[1]]), voidptr_t)
+        operands = [address, *map(ir.IntType(32), (0, 3, 1))]  # to read, to keep, as data
+        kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
+        builder.call(get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), operands)
+        return context.get_dummy_value()
+
+    return types.none(values, types.intp), generate
 
 
 @intrinsic
