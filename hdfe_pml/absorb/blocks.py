@@ -122,6 +122,13 @@ class Columns(NamedTuple):
         arrays = self.sparse_values, self.sparse_lanes, self.row_starts
         return sparse.csr_array(arrays, shape=(len(self.row_starts) - 1, self.width))
 
+    def sums(self, values: Floats) -> Floats:
+        """Of each column, centred, times these values by row."""
+        rest = self.sparse_part()
+        sums = np.zeros(self.width) if rest is None else values @ rest
+        sums[self.dense_lanes] = self.dense @ values - values.sum() * self.centres
+        return sums
+
     def keeping(self, keep: Mask) -> "Columns":
         """Without the other rows."""
         if keep.all():

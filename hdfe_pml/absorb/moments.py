@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_pml.absorb.blocks import Columns
+from hdfe_pml.absorb.blocks import TILE_ROWS, Columns
 from hdfe_pml.arrays import Floats
 from hdfe_pml.runtime.compiling import kernel
+from hdfe_pml.runtime.lanes import WIDTH, add_to, load_some, pack_count, zero
 from hdfe_pml.runtime.passes import Shards, stream
 
 
@@ -42,8 +43,9 @@ def _block_spread(columns: Columns, weights: Floats) -> Spread:
         means = weights @ rest / mass
         squares = np.maximum(weights @ rest.power(2) - mass * means**2, 0)
     origin = columns.by_row[weights.argmax()]
-    linear, square = np.zeros((2, len(origin)))
-    _add_moments(columns.by_row, weights, origin.copy(), linear, square)
+    sums = np.zeros((2, WIDTH * pack_count(len(origin))))
+    _add_moments(columns.by_row, weights, origin.copy(), sums[0], sums[1])
+    linear, square = sums[:, : len(origin)]
     means[columns.dense_lanes] = origin + linear / mass
     squares[columns.dense_lanes] = np.maximum(square - linear * (linear / mass), 0)
     return Spread(mass, means, squares)
@@ -53,9 +55,14 @@ def _block_spread(columns: Columns, weights: Floats) -> Spread:
 def _add_moments(
     by_row: Floats, weights: Floats, origin: Floats, linear: Floats, square: Floats
 ) -> None:
-    for row in range(len(weights)):
-        values, weight = by_row[row], weights[row]
-        for column in range(len(values)):
-            deviation = values[column] - origin[column]
-            linear[column] += weight * deviation
-            square[column] += weight * deviation * deviation
+    count = len(origin)
+    for low in range(0, len(weights), TILE_ROWS):
+        within = weights[low : low + TILE_ROWS]
+        for first in range(0, count, WIDTH):
+            centres, sums, squares = load_some(origin, first, count - first), zero(), zero()
+            for row in range(len(within)):
+                deviations = load_some(by_row, (low + row) * count + first, count - first) - centres
+                weighted = deviations * within[row]
+                sums, squares = sums + weighted, squares + weighted * deviations
+            add_to(linear, first // WIDTH, sums)
+            add_to(square, first // WIDTH, squares)

@@ -14,7 +14,7 @@ from hdfe_pml.arrays import Floats, Integers, Mask
 from hdfe_pml.design.codes import Coder, Codes
 from hdfe_pml.design.matrix import Column, Matrix
 from hdfe_pml.design.model import Model
-from hdfe_pml.design.regressors import Encoding
+from hdfe_pml.design.regressors import Encoding, FormulaRegressors
 from hdfe_pml.design.rows import (
     as_shares,
     count_empty_markets,
@@ -144,8 +144,10 @@ class FrameDataset:
 
     def regressors(self, blocks: Shards[Block]) -> tuple[Encoding, Shards[Columns]]:
         """Fix the regressors' levels and transforms on these rows, and evaluate them."""
-        rows = rows_held(len(self.frame), *fetch(blocks.field("rows")))
-        encoding, columns = self.model.regressors.learn(self.frame, rows, self.model.has_intercept)
+        regressors, rows = self.model.regressors, None
+        if not (isinstance(regressors, FormulaRegressors) and regressors.are_plain(self.frame)):
+            rows = rows_held(len(self.frame), *fetch(blocks.field("rows")))
+        encoding, columns = regressors.learn(self.frame, rows, self.model.has_intercept)
         return encoding, block_columns(blocks.field("rows"), columns, len(self.frame))
 
     def columns(self, blocks: Shards[Block], encoding: Encoding) -> Shards[Columns]:

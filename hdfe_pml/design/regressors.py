@@ -143,6 +143,10 @@ class FormulaRegressors:
                 names += [match[1]] * (match[1] in factor.variables)
         return names
 
+    def are_plain(self, frame: pd.DataFrame) -> bool:
+        """Whether all are columns of numbers, so that the sample makes no difference to them."""
+        return all(isinstance(t, _Product) and _plain_column(t, frame) for t in self.terms)
+
     def learn(
         self, frame: pd.DataFrame, rows: Integers | None, has_intercept: bool
     ) -> tuple["FormulaEncoding", list[Column]]:
@@ -282,10 +286,14 @@ def _formulaic_term(term: _Product) -> "Term":
     return Term([Factor(factor.text, eval_method="lookup") for factor in term.factors])
 
 
+def _plain_column(term: _Product, frame: pd.DataFrame) -> str | None:
+    name = term.factors[0].column if len(term.factors) == 1 else None
+    return name if name is not None and holds_numbers(frame[name]) else None
+
+
 def _numeric_product(term: _Product, frame: pd.DataFrame, rows: Integers | None) -> Column | None:
     """The term's one column, or None if it has categories, several columns or state."""
-    name = term.factors[0].column
-    if len(term.factors) == 1 and name is not None and holds_numbers(frame[name]):
+    if (name := _plain_column(term, frame)) is not None:
         return as_regressor(frame[name])
     inputs = formula_frame(frame, term.variables, rows)
     product = np.ones(len(inputs))

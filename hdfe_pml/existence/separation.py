@@ -30,7 +30,7 @@ from hdfe_pml.existence.programme import (
     widest_certificate,
 )
 from hdfe_pml.existence.rank import ColumnSizes, Rank, find_rank
-from hdfe_pml.runtime.lanes import WIDTH, pack_count, packed
+from hdfe_pml.runtime.lanes import WIDTH, pack_count
 from hdfe_pml.runtime.passes import Shards, each, fetch, split_like, stream, total
 from hdfe_pml.runtime.progress import report
 
@@ -215,9 +215,10 @@ def random_start(
 
 def in_lanes(values: Floats, first: int, lanes: int) -> Floats:
     """Packed, from the lane `first` on."""
-    matrix = np.zeros((len(values), lanes))
-    matrix[:, first : first + values.shape[1]] = values
-    return packed(matrix)
+    packs = np.zeros((pack_count(lanes), len(values), WIDTH))
+    for lane, column in enumerate(values.T, first):
+        packs[lane // WIDTH, :, lane % WIDTH] = column
+    return packs
 
 
 def _draw(absorber: Absorber, found: Screen, count: int, seed: int, active: Mask) -> Shards[Floats]:

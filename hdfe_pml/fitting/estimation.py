@@ -148,8 +148,8 @@ def estimate(dataset: Dataset, family: Family | Dispersion, settings: Settings) 
         raise SpecificationError('pyhdfe absorbs intercepts only. Use Solver(method="auto").')
     sample, encoding = draw_sample(dataset, settings, any_sign=not family.has_log_link)
     if isinstance(family, Linear):
-        problem, advice = _checked_problem(sample, model, settings), None
-        solved = solve(problem, family)
+        problem, solved = _linear_fit(sample, model, settings, family)
+        sample, advice = problem.sample, None
     else:
         problem, poisson = _poisson_fit(sample, model, settings)
         sample = problem.sample
@@ -254,6 +254,16 @@ def _checked_problem(sample: Sample, model: Model, settings: Settings) -> Proble
             "The model has nothing to estimate. Add a regressor or an intercept."
         )
     return problem_of(sample, settings.solver)
+
+
+def _linear_fit(
+    sample: Sample, model: Model, settings: Settings, family: Linear
+) -> tuple[Problem, Solved]:
+    linear = family.measured_on(problem_of(sample, settings.solver))
+    if model.absorbed and (proved := presumed_fit(sample, settings.solver, linear)):
+        return proved[0], Solved(linear, proved[1])
+    problem = _checked_problem(sample, model, settings)
+    return problem, Solved(linear, linear.fit(problem, None))
 
 
 def _poisson_fit(sample: Sample, model: Model, settings: Settings) -> tuple[Problem, Optimum]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -33,6 +33,8 @@ Watch = Callable[[Point, Point, Step], Point | None]
 
 class Steering(Loss, Protocol):
     """A family's own safeguards. Damping adds curvature: none at 0, and a safe amount at 1."""
+
+    is_quadratic: ClassVar[bool]  # so that the weights never change, and one exact step will do
 
     def needs_rescaling(self, history: Sequence[Iteration]) -> bool:
         """Whether to solve the levels' own equations before the next step."""
@@ -96,7 +98,8 @@ def irls(
                 point = rescaled(problem, family, point)
             damping = family.damping_after(history, damping)
             point, step, damping = _damped_step(problem, family, point, damping, drift)
-            drift = step.score + (drift if drift <= REFACTOR_ABOVE else 0)
+            drift = 0 if drift > REFACTOR_ABOVE else drift
+            drift += 0 if family.is_quadratic else step.score
             is_final = step.is_accurate and step.score <= tolerance and damping <= LEAST_DAMPING
             change = reach(problem, point, step.direction) / family.unit if is_final else np.inf
             point = before = point.without_states()
@@ -123,8 +126,8 @@ def _damped_step(
     while True:
         curvature = family.curvature(problem.blocks, point.states, damping)
         try:
-            refactor = drift > REFACTOR_ABOVE
-            return *newton_step(problem, point, curvature, family.unit, refactor), damping
+            refactor, distance = drift > REFACTOR_ABOVE, 0.0 if family.is_quadratic else None
+            return *newton_step(problem, point, curvature, family.unit, refactor, distance), damping
         except Stuck:
             if not 0 < damping < 1:
                 raise

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from hdfe_pml.absorb.blocks import Block
+from hdfe_pml.absorb.kernels import centre_groups
 from hdfe_pml.arrays import Floats
 from hdfe_pml.errors import ConvergenceError
 from hdfe_pml.fitting.family import (
@@ -107,7 +108,9 @@ class Gaussian(_LeastSquares):
     def _starts(self, problem: Problem, poisson: Point) -> Iterator[Callable[[], Point]]:
         """Where a few outcomes make up the squares, steep slopes can fit those alone."""
         yield lambda: evaluated(problem, self, poisson)
-        yield lambda: evaluated(problem, self, step_from_outcomes(problem, self, poisson, 0.9, 2))
+        yield lambda: evaluated(
+            problem, self, step_from_outcomes(problem, self, poisson, 0.9, 2)[0]
+        )
         squares, fourths = total(_outcome_powers, problem.blocks, self.centre)
         if squares**2 < _FEW_ROWS * fourths and total(len, problem.blocks) <= _SMALL_SAMPLE:
             for spread in (-4.0, 4.0, -16.0, 16.0) if poisson.slopes.any() else ():
@@ -160,6 +163,7 @@ class Linear(_LeastSquares):
 
     name = "OLS"
     has_log_link = False
+    is_quadratic = True
     unit: float = 1.0  # the outcome's spread
 
     def measured_on(self, problem: Problem) -> "Linear":
@@ -178,10 +182,12 @@ class Linear(_LeastSquares):
         """A group's intercept makes its residuals average zero."""
         user, effects = row_weights(block), block.effects
         centre = self.centre * effects.eliminated  # taken out first, so that it costs no digits
-        residuals = (block.y - centre) - index
-        means = ratio_of_sums(block, user * residuals, user) * effects.eliminated
-        residuals -= effects.spread(means)
-        loss = float(user @ residuals**2) / 2
+        residuals = np.subtract(block.y - centre, index, out=index)
+        firsts = residuals[effects.starts[:-1]]
+        if effects.eliminated:
+            centre_groups(effects.starts, user, residuals)
+        means = firsts - residuals[effects.starts[:-1]]
+        loss = float(np.einsum("i,i,i", user, residuals, residuals)) / 2
         return State(user, residuals, centre + means, loss, user.sum() * self.unit**2)
 
     def needs_rescaling(self, history: Sequence[Iteration]) -> bool:

@@ -45,9 +45,12 @@ def newton_step(
     curvature: Curvature,
     unit: float,
     refactor: bool,
-    rough: bool = False,
+    distance: float | None = None,
 ) -> tuple[Point, Step]:
-    """The point comes back with a newer projection, and perhaps on other columns."""
+    """The point comes back with a newer projection, and perhaps on other columns.
+
+    The solve is as rough as the `distance` from the solution allows, by default the score.
+    """
     absorber, width = problem.absorber, len(point.slopes)
     weights, response = curvature.states.field("weights"), curvature.states.field("response")
     for attempt in range(MAX_ATTEMPTS):
@@ -58,20 +61,21 @@ def newton_step(
         if not np.isfinite(moments.gram[: width + 1, :width]).all() or not (squares > 0).all():
             break
         score = _score(problem, moments, width) / unit
-        floors, reductions = _accuracy(problem, moments, width, 1.0 if rough else score, unit)
+        away = score if distance is None else distance
+        floors, reductions = _accuracy(problem, moments, width, away, unit)
         projection = absorber.improve(moments, floors, reductions, refactor and not attempt)
         gram = projection.gram[:width, :width]
         problem.sample.check_presumed_rank(gram, moments.mass)
         if curvature.sizes is not None and not _is_positive(projection, squares):
             break
         if (np.diag(gram) < CANCELLED * squares).any():
-            point = point._replace(projection=each(emptied, projection.coefficients, width))
+            point = point._replace(projection=each(with_lane, projection.coefficients, width))
         elif smallest_pivot(gram) < ILL_CONDITIONED:
             point = _orthogonalised(problem, point, regression, projection)
         else:
             is_accurate = bool((projection.errors[:width] <= 100 * floors[:width]).all())
             direction = regression_direction(projection, width)
-            point = point._replace(projection=each(emptied, projection.coefficients, width))
+            point = point._replace(projection=each(with_lane, projection.coefficients, width))
             projection = projection._replace(coefficients=point.projection)
             return point, Step(direction, score, projection, is_accurate)
     raise Stuck("the regressors became collinear or overflowed at the fitted means")
@@ -87,7 +91,11 @@ def regression_direction(projection: Projection, width: int) -> Direction:
 
 def combined_lanes(coefficients: Floats, combinations: Floats) -> Floats:
     """The first lanes of a packed matrix, times a vector or a matrix."""
-    return unpacked(coefficients)[:, : len(combinations)] @ combinations
+    if combinations.ndim > 1 or len(coefficients) == 1:
+        return unpacked(coefficients)[:, : len(combinations)] @ combinations
+    by_pack = np.zeros((len(coefficients), WIDTH, 1))  # unpacking would copy
+    by_pack.flat[: len(combinations)] = combinations
+    return np.asarray((coefficients @ by_pack).sum(axis=0)[:, 0])
 
 
 def _score(problem: Problem, moments: Moments, width: int) -> float:
@@ -141,10 +149,10 @@ def _orthogonalised(
     )
 
 
-def emptied(coefficients: Floats, lane: int) -> Floats:
-    """With zeros in one lane."""
+def with_lane(coefficients: Floats, lane: int, values: Floats | float = 0.0) -> Floats:
+    """With other values, as a column, in one lane."""
     copy = coefficients.copy()
-    copy[lane // WIDTH, :, lane % WIDTH] = 0
+    copy[lane // WIDTH, :, lane % WIDTH, None] = values
     return copy
 
 

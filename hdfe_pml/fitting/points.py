@@ -128,17 +128,21 @@ def reach(problem: Problem, point: Point, direction: Direction) -> float:
     return max(stream(_reach, problem.absorber.effects, point.columns, *direction))
 
 
+def is_no_worse(trial: Point, point: Point) -> bool:
+    """Up to the rounding of the loss."""
+    return trial.loss <= point.loss + LOSS_SLACK * (point.loss_scale + abs(point.loss))
+
+
 def line_search(
     problem: Problem, loss: Loss, point: Point, direction: Direction
 ) -> tuple[Point, float]:
     """Move along a direction, halving the step until the loss does not rise."""
-    ceiling = point.loss + LOSS_SLACK * (point.loss_scale + abs(point.loss))
     length = 1.0
     if loss.longest_step < np.inf:
         length = min(1.0, loss.longest_step / reach(problem, point, direction))
     for attempt in range(MAX_HALVINGS):
         trial = evaluated(problem, loss, moved(point, direction, length))
-        if trial.loss <= ceiling:
+        if is_no_worse(trial, point):
             return trial, length
         del trial
         length /= 2

@@ -16,7 +16,8 @@ from hdfe_pml.existence.rank import DoubtfulRank
 from hdfe_pml.existence.sample import Sample
 from hdfe_pml.existence.separation import lane_of, random_start
 from hdfe_pml.fitting.irls import Optimum, irls
-from hdfe_pml.fitting.newton import Step, emptied
+from hdfe_pml.fitting.least_squares import Linear
+from hdfe_pml.fitting.newton import Step, with_lane
 from hdfe_pml.fitting.points import Direction, Point, Problem, reach
 from hdfe_pml.fitting.poisson import Poisson
 from hdfe_pml.fitting.solver import Solver
@@ -41,24 +42,31 @@ class _Separated(Exception):
         self.flags, self.point = flags, point.without_states()
 
 
-def presumed_fit(sample: Sample, solver: Solver) -> tuple[Problem, Optimum] | None:
-    """Poisson's estimate, if it is proved to exist. Collinear columns may be omitted on the way."""
+def presumed_fit(
+    sample: Sample, solver: Solver, linear: Linear | None = None
+) -> tuple[Problem, Optimum] | None:
+    """Poisson's estimate, or else the linear one, if it is proved to exist.
+
+    Collinear columns may be omitted on the way.
+    """
     if solver.tolerance > LOOSEST_TOLERANCE or solver.method == "pyhdfe":
         return None
     try:
-        return _attempt(sample.presuming(), solver)
+        return _attempt(sample.presuming(), solver, linear)
     except DoubtfulRank:
         width = len(sample.positions)
         sample.check_rank(after_separation=False)
-        return presumed_fit(sample, solver) if len(sample.positions) < width else None
+        return presumed_fit(sample, solver, linear) if len(sample.positions) < width else None
     except (_Doubt, Undecided, ConvergenceError):
         return None
 
 
-def _attempt(sample: Sample, solver: Solver) -> tuple[Problem, Optimum]:
+def _attempt(sample: Sample, solver: Solver, linear: Linear | None) -> tuple[Problem, Optimum]:
     sample.projection, near = sample.absorber.zeros(len(sample.positions) + 1), None
     for _ in range(MOST_RESTARTS):
         fit = _WatchedFit(Problem(sample, sample.blocks, sample.absorber, solver), near)
+        if linear is not None:
+            return fit.problem, fit.proved(linear.fit(fit.problem, None))
         try:
             return fit.problem, fit.proved(irls(fit.problem, Poisson(), fit.start, fit.watch))
         except _Separated as found:
@@ -88,9 +96,8 @@ class _WatchedFit:
         self.first = point.without_states()
         if not self.carries_probe:
             return point
-        probe = random_start(self.problem.absorber, self.lane, 1, self.lane + 1, self.steps)
-        kept = each(emptied, point.projection, self.lane)
-        return point._replace(projection=each(np.add, kept, probe))
+        probe = each(lane_of, random_start(self.problem.absorber, 0, 1, 1, self.steps), 0)
+        return point._replace(projection=each(with_lane, point.projection, self.lane, probe))
 
     def watch(self, before: Point, point: Point, step: Step) -> Point:
         """Separated rows keep falling by 1 a step, long after the loss has settled."""
@@ -142,7 +149,7 @@ class _WatchedFit:
             raise _Separated(flags, point)
         if not self.carries_probe:
             return optimum
-        coefficients = each(emptied, point.projection, self.lane)
+        coefficients = each(with_lane, point.projection, self.lane)
         projection = projection._replace(coefficients=coefficients)
         return replace(
             optimum, point=point._replace(projection=coefficients), projection=projection

@@ -17,6 +17,7 @@ from hdfe_pml.fitting.points import (
     rescaled,
     state_at,
 )
+from hdfe_pml.fitting.quasi_newton import quasi_newton_steps
 from hdfe_pml.runtime.passes import each, stream, total
 
 WIDE_OFFSET = 30.0
@@ -36,8 +37,11 @@ def poisson_start(problem: Problem, poisson: Loss) -> Point:
     # Zero rows keep the rest of their weight, and need more of it the more they matter.
     kept = np.clip(max((zeros / rows) ** 4, 3 * on_zeros / mass), 0.01, 0.5)
     point = point.without_states()  # evaluating it again takes less memory than holding two states
-    stepped = evaluated(problem, poisson, step_from_outcomes(problem, poisson, point, 1 - kept))
-    return stepped if stepped.loss < point.loss else evaluated(problem, poisson, point)
+    stepped, gram = step_from_outcomes(problem, poisson, point, 1 - kept)
+    stepped = evaluated(problem, poisson, stepped)
+    if stepped.loss < point.loss:
+        return quasi_newton_steps(problem, poisson, stepped, gram)
+    return evaluated(problem, poisson, point)
 
 
 def offset_range(problem: Problem) -> tuple[float, float]:
@@ -56,14 +60,14 @@ def _against_offset(problem: Problem, point: Point) -> Point:
 
 def step_from_outcomes(
     problem: Problem, loss: Loss, point: Point, share: float, power: int = 1
-) -> Point:
-    """A step as if the means were this share of the way to the outcomes. Not yet evaluated.
+) -> tuple[Point, Floats]:
+    """A step as if the means were this share of the way to the outcomes, and its cross-products.
 
-    `power` is that of the mean in the expected curvature.
+    The point is not yet evaluated. `power` is that of the mean in the expected curvature.
     """
     states = each(_blended_state, share, power, loss, *point.index_arguments(problem.blocks))
-    point, step = newton_step(problem, point, Curvature(states), 1.0, refactor=True, rough=True)
-    return moved(point, step.direction)
+    point, step = newton_step(problem, point, Curvature(states), 1.0, refactor=True, distance=1.0)
+    return moved(point, step.direction), step.projection.gram
 
 
 def _blended_state(

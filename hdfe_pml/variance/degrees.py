@@ -20,6 +20,7 @@ from hdfe_pml.variance.covariance import Ids
 
 PROBES = 8  # solved together
 PROBED_ROWS, PROBED_LEVELS = 2**29, 2**25  # limits on time and memory, as probes times each
+_GLIMPSE = 4096  # rows that mostly suffice to show that a term is not nested
 _TYPES = {"categories": int, "redundant": int, "coefficients": int, "nested": bool, "exact": bool}
 
 
@@ -77,6 +78,7 @@ class Structure:
         self.level_map, self.layout = estimation.level_map, estimation.level_map.layout
         self.effects: Shards[Effects] = self.blocks.field("effects")
         self.sums = self.level_map.add_up(each(_slope_sums, self.effects))
+        self._clusters: dict[Ids, Shards[Integers]] = {}
 
     def _used(self, term: int) -> Mask:
         owners = self.layout.position_of(np.arange(self.level_map.size))
@@ -163,7 +165,9 @@ class Structure:
         """Whether each level lies within one cluster."""
         if set(cluster) <= set(ids):
             return True
-        codes, _ = self.dataset.codes(self.blocks, cluster)
+        if cluster not in self._clusters:
+            self._clusters[cluster] = self.dataset.codes(self.blocks, cluster)[0]
+        codes = self._clusters[cluster]
         if term == self.layout.eliminated:
             return not total(_splits_groups, self.effects, codes)
         homes = np.full(self.level_map.size, -1)
@@ -194,5 +198,8 @@ def _splits_groups(effects: Effects, codes: Integers) -> int:
 def _homes(block: Block, position: int, clusters: Integers) -> tuple[bool, Integers, Integers]:
     """Whether a level spans two clusters, and else the cluster of each level in the block."""
     codes, homes = block.effects.codes[position], np.full(len(block.levels), -1)
-    homes[codes] = clusters
-    return bool((homes[codes] != clusters).any()), block.levels[homes >= 0], homes[homes >= 0]
+    for rows in (slice(_GLIMPSE), slice(None)):
+        homes[codes[rows]] = clusters[rows]
+        if is_split := bool((homes[codes[rows]] != clusters[rows]).any()):
+            break
+    return is_split, block.levels[homes >= 0], homes[homes >= 0]

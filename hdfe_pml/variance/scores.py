@@ -326,10 +326,8 @@ def _residual_sums(state: State) -> Floats:
 def _weighted_sums(
     block: Block, columns: Columns, weights: Floats, eta: Floats
 ) -> tuple[Floats, float, float]:
-    mass, rest = float(weights.sum()), columns.sparse_part()
-    sums = np.zeros(columns.width) if rest is None else weights @ rest
-    sums[columns.dense_lanes] = columns.dense @ weights - mass * columns.centres
-    return sums, mass, float(weights @ (eta if block.offset is None else eta - block.offset))
+    index = eta if block.offset is None else eta - block.offset
+    return columns.sums(weights), float(weights.sum()), float(weights @ index)
 
 
 class _Pull(NamedTuple):

@@ -201,7 +201,7 @@ def test_a_large_offset(panel, effects, any_blocks):
 @pytest.mark.parametrize("plain_start", [False, True])
 def test_outliers_need_the_line_search(plain_start, monkeypatch):
     if plain_start:
-        monkeypatch.setattr(starts, "step_from_outcomes", lambda _, loss, point, share: point)
+        monkeypatch.setattr(starts, "step_from_outcomes", lambda *at: (at[2], None))
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": (np.arange(300) < 3) * 1.0, "a": np.arange(300) % 3})
     frame["y"] = rng.poisson(np.exp(9 * frame["x"])).astype(float)

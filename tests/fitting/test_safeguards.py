@@ -31,7 +31,9 @@ def test_levels_of_very_different_sizes():
 
 def test_a_start_that_overflows(panel, monkeypatch):
     wild = np.array([1e200])
-    monkeypatch.setattr(starts, "step_from_outcomes", lambda *at: at[2]._replace(slopes=wild))
+    monkeypatch.setattr(
+        starts, "step_from_outcomes", lambda *at: (at[2]._replace(slopes=wild), None)
+    )
     assert_same(hp.ppml("y ~ x1 | a + b", panel), dense_poisson(panel, ["x1"], ["a", "b"]))
 
 
