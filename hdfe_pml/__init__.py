@@ -25,13 +25,17 @@ if TYPE_CHECKING:
     from hdfe_pml.storage import load
     from hdfe_pml.variance.bootstrap import Bootstrap
     from hdfe_pml.variance.clustered import Clustered, Dyadic
+    from hdfe_pml.variance.leverage.kinds import BiasReduced, Jackknife
     from hdfe_pml.variance.serial import DriscollKraay, NeweyWest
+    from hdfe_pml.variance.spatial import Conley
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BiasReduced",
     "Bootstrap",
     "Clustered",
+    "Conley",
     "ConvergenceError",
     "DataError",
     "DataFile",
@@ -40,6 +44,7 @@ __all__ = [
     "Fit",
     "HdfeError",
     "HdfeWarning",
+    "Jackknife",
     "NeweyWest",
     "Separation",
     "Solver",
@@ -78,6 +83,8 @@ _HOMES = {
     "storage": ["load"],
     "variance.bootstrap": ["Bootstrap"],
     "variance.clustered": ["Clustered", "Dyadic"],
+    "variance.leverage.kinds": ["BiasReduced", "Jackknife"],
+    "variance.spatial": ["Conley"],
     "variance.serial": ["DriscollKraay", "NeweyWest"],
 }
 

@@ -1,6 +1,7 @@
 """The rows behind a fit, and whatever is computed from them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,20 +9,24 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.analysis import identification, prediction
-from hdfe_pml.analysis.margins import average_effects
+from hdfe_pml.analysis.index_errors import index_errors
+from hdfe_pml.analysis.intervals import coefficient_table, require_level
+from hdfe_pml.analysis.margins import Averaging, average_effects
 from hdfe_pml.analysis.refitted_tests import restricted_scores, with_squared_index
 from hdfe_pml.analysis.restrictions import Restrictions
 from hdfe_pml.arrays import Floats
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import Encoding
 from hdfe_pml.design.tables import Table, case_notes
-from hdfe_pml.errors import SpecificationError, require_choice, warn
+from hdfe_pml.errors import SpecificationError, require_choice, silenced, warn
 from hdfe_pml.fitting.estimation import Estimation
 from hdfe_pml.runtime.blas import single_threaded_blas
 from hdfe_pml.runtime.progress import showing_progress
 from hdfe_pml.variance.choosing import variance_kind, variance_of
 from hdfe_pml.variance.covariance import CONVENTIONS, Variance
 from hdfe_pml.variance.degrees import absorbed_table
+from hdfe_pml.variance.effective import effective_clusters, few_clusters_remark
+from hdfe_pml.variance.leverage.kinds import Prepared
 from hdfe_pml.variance.sandwich import VarianceKind, one_term
 from hdfe_pml.variance.scores import EstimationScores
 
@@ -70,7 +75,7 @@ class FittedRows:
 
     def variance(self) -> Variance:
         """Of the coefficients. Warns of its notes."""
-        with single_threaded_blas():
+        with showing_progress("Variance"), single_threaded_blas():
             variance = variance_of(self.scores, self.kind, self.convention)
         reasons, slopes = variance.reasons(self.names), self.estimation.names
         if variance.reasons(slopes + [""] * self.model.has_intercept):
@@ -83,6 +88,23 @@ class FittedRows:
         respelt = case_notes(self.estimation.dataset.table.respelt, later_ids)
         return variance._replace(remarks=(*variance.remarks, *respelt))
 
+    def with_effective_clusters(self, variance: Variance) -> Variance:
+        """With a remark, if they are too few for this kind of variance."""
+        with single_threaded_blas():
+            counts = effective_clusters(self.scores, self.kind.units)
+        counts[variance.missing] = np.nan
+        remarks = few_clusters_remark(self.estimation.names, counts, self.kind)
+        return variance._replace(
+            effective=tuple(counts.tolist()), remarks=variance.remarks + remarks
+        )
+
+    def joint_degrees(self, matrix: Floats) -> float:
+        """Under `BiasReduced`, for a test of the combinations in the matrix's rows."""
+        with showing_progress("Degrees of freedom"), single_threaded_blas():
+            prepared = self.kind.prepared(self.scores)
+            assert isinstance(prepared, Prepared)
+            return prepared.joint_degrees(self.scores, matrix)
+
     def absorbed(self, variance: Variance) -> pd.DataFrame:
         """Absorbed degrees of freedom, given the variance's clusters."""
         return absorbed_table(self.estimation, variance.clusters)
@@ -94,18 +116,42 @@ class FittedRows:
     def predict(self, new: object, kind: str, variance: Variance) -> pd.Series:
         """On the input's rows, or on `new` ones."""
         require_choice("kind", kind, prediction.PREDICTIONS)
-        if isinstance(new, str) and new in prediction.PREDICTIONS:
-            raise SpecificationError(
-                f"The first argument is new data. Write predict(kind={new!r})."
-            )
-        estimation, dataset = self.estimation, self.estimation.dataset
+        _refuse_kind_as_data(new)
         with_effects = kind not in ("xb", "stdp")
         if new is None and with_effects:
-            return prediction.on_sample(estimation, kind, self._intercept)
-        table = dataset.local_table("predict(kind=...)") if new is None else Table.of(new)
-        table = replace(table, respelt=dict(dataset.table.respelt))  # the notes have these
-        rows = prediction.NewRows.of(table, dataset.model, estimation.encoding, with_effects)
+            return prediction.on_sample(self.estimation, kind, self._intercept)
+        rows = self._new_rows(new, with_effects, "predict(kind=...)")
         return rows.series(self._predict_rows(rows, kind, variance), kind)
+
+    def _new_rows(self, new: object, with_effects: bool, purpose: str) -> prediction.NewRows:
+        dataset = self.estimation.dataset
+        table = dataset.local_table(purpose) if new is None else Table.of(new)
+        table = replace(table, respelt=dict(dataset.table.respelt))  # the notes have these
+        return prediction.NewRows.of(table, dataset.model, self.encoding, with_effects)
+
+    def predict_interval(
+        self, new: object, kind: str, level: float, variance: Variance
+    ) -> pd.DataFrame:
+        """With the fewest degrees of freedom of any slope, if tests use t."""
+        require_choice("kind", kind, ("mu", "eta", "xbd"))
+        require_level(level)
+        _refuse_kind_as_data(new)
+        self.estimation.dataset.local_table("predict_interval()")
+        with silenced("The prediction is NaN") if new is None else nullcontext():
+            rows = self._new_rows(new, True, "predict_interval()")
+            index = self._predict_rows(rows, "eta", variance)
+        if new is None:
+            index[(self.sample() != "used").to_numpy()[rows.usable]] = np.nan
+        with showing_progress("Prediction intervals"), single_threaded_blas():
+            errors = index_errors(self.scores, rows, ~np.isnan(index), self.kind, self.convention)
+        degrees = variance.degrees and np.full(
+            len(rows.index),
+            np.fmin.reduce(variance.degrees.each[: len(self.estimation.names) or 1]),
+        )
+        columns = rows.series(index, "estimate"), rows.series(errors, "std_error")
+        exponentiate = kind == "mu" and self.estimation.family.has_log_link
+        table = coefficient_table(*columns, level, exponentiate, degrees)
+        return table[["estimate", "std_error", "lower", "upper"]]
 
     def _predict_rows(self, rows: prediction.NewRows, kind: str, variance: Variance) -> Floats:
         estimation = self.estimation
@@ -152,16 +198,16 @@ class FittedRows:
             return True
         return bool((np.abs(changes @ self._probe.slopes) <= identification.VISIBLE).all())
 
-    def margins(self, variables: Sequence[str]) -> tuple[pd.Series, Variance]:
+    def margins(self, averaging: Averaging) -> tuple[pd.Series, Variance]:
         """Average marginal effects, and their variance."""
         with showing_progress("Marginal effects"), single_threaded_blas():
-            values, scores = average_effects(self.scores, variables)
+            values, scores = average_effects(self.scores, averaging)
             return values, variance_of(scores, self.kind, self.convention)
 
-    def with_squared_index(self) -> tuple[Floats, Variance]:
+    def with_squared_index(self, is_whole: bool) -> tuple[Floats, Variance]:
         """The coefficients of RESET's larger model, and their variance."""
         with showing_progress("RESET"), single_threaded_blas():
-            scores = with_squared_index(self.estimation)
+            scores = with_squared_index(self.estimation, is_whole)
             return scores.coefficients, variance_of(scores, self.kind, self.convention)
 
     def restricted_scores(
@@ -178,3 +224,8 @@ class FittedRows:
             return restricted_scores(self.estimation, matrix[:, :width], targets, ids), "^".join(
                 ids
             )
+
+
+def _refuse_kind_as_data(new: object) -> None:
+    if isinstance(new, str) and new in prediction.PREDICTIONS:
+        raise SpecificationError(f"The first argument is new data. Write predict(kind={new!r}).")

@@ -1,30 +1,43 @@
-"""Normal tests and confidence limits."""
+"""Tests and confidence limits, by the normal distribution or by t."""
 
 from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from hdfe_pml.errors import SpecificationError
 
 
-def critical_value(level: float) -> float:
-    """The two-sided normal quantile."""
+def require_level(level: float) -> None:
+    """Of confidence."""
     if not isinstance(level, Real) or not 0 < level < 1:
         raise SpecificationError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(ndtri((1 + level) / 2))
 
 
 def coefficient_table(
-    estimates: pd.Series, errors: pd.Series, level: float, exponentiate: bool = False
+    estimates: pd.Series,
+    errors: pd.Series,
+    level: float,
+    exponentiate: bool = False,
+    degrees: ArrayLike | None = None,
 ) -> pd.DataFrame:
-    """Exponentiating transforms the limits and scales the error, but leaves the test alone."""
-    margins, z = critical_value(level) * errors, estimates / errors.where(errors > 0)
+    """Exponentiating transforms the limits and scales the error, but leaves the test alone.
+
+    With `degrees`, the column z is a t statistic, and a last column holds them.
+    """
+    require_level(level)
+    z, tail = estimates / errors.where(errors > 0), (1 + level) / 2
+    if degrees is None:
+        margins, p_values, more = ndtri(tail) * errors, 2 * ndtr(-z.abs()), {}
+    else:
+        df = pd.Series(np.asarray(degrees, float), errors.index).where(errors > 0)
+        margins, p_values, more = stdtrit(df, tail) * errors, 2 * stdtr(df, -z.abs()), {"df": df}
     lower, upper = estimates - margins, estimates + margins
     if exponentiate:
         with np.errstate(over="ignore"):
             estimates, lower, upper = np.exp(estimates), np.exp(lower), np.exp(upper)
         errors = errors * estimates
-    columns = {"estimate": estimates, "std_error": errors, "z": z, "p_value": 2 * ndtr(-z.abs())}
-    return pd.DataFrame({**columns, "lower": lower, "upper": upper})
+    columns = {"estimate": estimates, "std_error": errors, "z": z, "p_value": p_values}
+    return pd.DataFrame({**columns, "lower": lower, "upper": upper, **more})

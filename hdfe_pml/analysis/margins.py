@@ -4,22 +4,25 @@ An average moves with the rows' indices. The regression of those derivatives on 
 says how much each row's residual moves it, so the effects' covariance is never formed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from hdfe_pml.analysis.populations import constant_column, grid_of, populations_of
 from hdfe_pml.arrays import Floats
 from hdfe_pml.design.indicators import level_text
 from hdfe_pml.design.matrix import as_dense
 from hdfe_pml.design.tables import as_floats, holds_numbers
-from hdfe_pml.errors import HdfeError, SpecificationError, unknown_name, warn
+from hdfe_pml.errors import HdfeError, SpecificationError, require_choice, unknown_name, warn
 from hdfe_pml.fitting.refitting import pulled_effects
 from hdfe_pml.runtime.passes import joined, split_like
-from hdfe_pml.variance.scores import DerivedScores, EstimationScores
+from hdfe_pml.variance.scores import DerivedScores, EstimationScores, partialled_columns
 
 STEP = 1e-4  # relative; extrapolation leaves an error near its fourth power
+MOST_ENTRIES = 2**28
 
 
 class _Average(NamedTuple):
@@ -29,38 +32,68 @@ class _Average(NamedTuple):
     by_index: Floats  # with respect to each row's fitted index
     by_slope: Floats  # with respect to the slopes, with that index held fixed
 
-    def minus(self, other: "_Average") -> "_Average":
-        return _Average(
-            self.value - other.value, self.by_index - other.by_index, self.by_slope - other.by_slope
-        )
+
+class _Terms(NamedTuple):
+    """The same by row. The derivative by the slopes adds up scaled changes in the regressors."""
+
+    values: Floats
+    by_index: Floats
+    changes: tuple[tuple[Floats, Floats], ...]
+
+    def minus(self, other: "_Terms") -> "_Terms":
+        negated = ((-scales, change) for scales, change in other.changes)
+        by_index = self.by_index - other.by_index
+        return _Terms(self.values - other.values, by_index, (*self.changes, *negated))
+
+    def average(self, shares: Floats) -> _Average:
+        by_slope = np.sum([shares * scales @ change for scales, change in self.changes], axis=0)
+        return _Average(float(shares @ self.values), shares * self.by_index, by_slope)
 
 
 class _Undefined(Exception):
     """Says why a variable has no marginal effect."""
 
 
-def average_effects(
-    scores: EstimationScores, variables: Sequence[str]
-) -> tuple[pd.Series, DerivedScores]:
+class Averaging(NamedTuple):
+    """The arguments of `Fit.margins`."""
+
+    variables: Sequence[str]
+    kind: str = "effect"
+    at: Mapping[str, object] | None = None
+    over: str | Sequence[str] | None = None
+    subset: object = None
+
+
+def average_effects(scores: EstimationScores, asked: Averaging) -> tuple[pd.Series, DerivedScores]:
     """Of the variables named, or of all that have one."""
-    rows = _Rows(scores)
-    known = list(rows.frame.columns)
-    averages: dict[str, _Average] = {}
-    refusals = []
-    for name in variables or known:
-        if name not in known:
-            raise unknown_name("variable among the regressors", name, known)
-        try:
-            averages.update(list(rows.effects_of(name)))
-        except _Undefined as reason:
-            refusals.append(f"There is no marginal effect of {name!r}: {reason}.")
-    if not averages or (refusals and variables):
-        raise SpecificationError(" ".join(refusals) or "The model has no regressor to vary.")
+    require_choice("kind", asked.kind, ("effect", "mean"))
+    if asked.kind == "mean" and asked.variables:
+        raise SpecificationError('kind="mean" takes no variables. To set their values, use at=.')
+    fitted = _Rows(scores)
+    over, populations = populations_of(scores.estimation, asked.over, asked.subset)
+    grid, averages, refusals = grid_of(asked.at, fitted.frame), {}, list[str]()
+    for values in grid:
+        rows = fitted.at(values)
+        for label, terms in rows.terms(asked, refusals):
+            for levels, shares in populations.items():
+                averages[label, *values.values(), *levels] = terms.average(shares)
+        if len(averages) * len(rows.eta) > MOST_ENTRIES:
+            raise SpecificationError(
+                f"{len(averages):,} or more averages over {len(rows.eta):,} rows would take too "
+                "much memory. Ask for fewer at a time, with subset= or coarser at= and over=."
+            )
+    message = " ".join(dict.fromkeys(refusals))
+    if not averages or (refusals and asked.variables):
+        raise SpecificationError(message or "The model has no regressor to vary.")
     if refusals:
-        warn(" ".join(refusals))
-    values = pd.Series({name: average.value for name, average in averages.items()})
-    loadings = _loadings(scores, list(averages.values()))
-    return values.rename_axis("term"), DerivedScores(scores.estimation, loadings, scores.nuisance)
+        warn(message)
+    labels = list(dict.fromkeys(key[0] for key in averages))
+    keys = sorted(averages, key=lambda key: labels.index(key[0]))
+    index = pd.MultiIndex.from_tuples(keys, names=["term", *grid[0], *over])
+    index = index if index.nlevels > 1 else index.get_level_values(0)
+    loadings = _loadings(scores, [averages[key] for key in keys])
+    estimates = pd.Series([averages[key].value for key in keys], index)
+    return estimates, DerivedScores(scores.estimation, loadings, scores.nuisance)
 
 
 class _Rows:
@@ -71,10 +104,40 @@ class _Rows:
         self.model, self.family = estimation.dataset.model, estimation.family
         table = estimation.dataset.local_table("margins()").load(self.model.regressors.variables)
         self.frame = table.take(joined(estimation.blocks.field("rows"))).reset_index(drop=True)
-        self.eta, weights = joined(estimation.eta()), estimation.user_weights()
-        self.shares = weights / weights.sum()
+        self.eta, self.sample = joined(estimation.eta()), self.frame
         self.actual = self._regressors(self.frame)
+        self.moved = np.zeros((len(self.eta), len(estimation.positions)))  # from the fitted rows
         self._require_row_by_row()
+
+    def at(self, values: Mapping[str, object]) -> "_Rows":
+        """With some columns set to one value in every row."""
+        rows = copy(self)
+        if not values:
+            return rows
+        rows.frame = self.frame.copy(deep=False)
+        try:
+            for name, value in values.items():
+                self._require_free(name)
+                rows.frame[name] = constant_column(self.frame[name], value, self._is_number(name))
+            rows.actual = self._regressors(rows.frame)
+            rows.moved = self._identified(rows.actual - self.actual)
+        except _Undefined as reason:
+            raise SpecificationError(f"at={dict(values)} cannot be set: {reason}.") from None
+        rows.eta = self.eta + rows.moved @ self.estimation.slopes
+        return rows
+
+    def terms(self, asked: Averaging, refusals: list[str]) -> Iterator[tuple[str, _Terms]]:
+        """What is to be averaged. Adds to `refusals` why a variable has nothing."""
+        known = list(self.frame.columns)
+        if asked.kind == "mean":
+            yield "mean", self._mean(0 * self.moved)
+        for name in (asked.variables or known) if asked.kind == "effect" else ():
+            if name not in known:
+                raise unknown_name("variable among the regressors", name, known)
+            try:
+                yield from self._effects_of(name)
+            except _Undefined as reason:
+                refusals.append(f"There is no marginal effect of {name!r}: {reason}.")
 
     def _regressors(self, frame: pd.DataFrame) -> Floats:
         columns = self.estimation.encoding.columns(frame, None)
@@ -99,42 +162,51 @@ class _Rows:
                     "marginal effects are undefined. Use center() or scale(), or write the number."
                 )
 
-    def effects_of(self, name: str) -> Iterator[tuple[str, _Average]]:
-        """A derivative, or a change from the base level to each other one."""
-        model, column = self.model, self.frame[name]
-        if any(name in (*effect.ids, *effect.slopes) for effect in model.effects):
+    def _require_free(self, name: str) -> None:
+        if any(name in (*effect.ids, *effect.slopes) for effect in self.model.effects):
             raise _Undefined("it is also part of an absorbed effect")
-        if name in (model.offset, model.exposure):
+        if name in (self.model.offset, self.model.exposure):
             raise _Undefined("it is also the offset or exposure")
-        if holds_numbers(column) and column.dtype.kind != "b" and name not in model.regressors.ids:
+
+    def _is_number(self, name: str) -> bool:
+        column, categories = self.sample[name], self.model.regressors.ids
+        return holds_numbers(column) and column.dtype.kind != "b" and name not in categories
+
+    def _effects_of(self, name: str) -> Iterator[tuple[str, _Terms]]:
+        """A derivative, or a change from the base level to each other one."""
+        self._require_free(name)
+        if self._is_number(name):
             yield name, self._derivative(name)
             return
+        column = self.sample[name]
         examples = column.drop_duplicates().sort_values().index
         if len(examples) < 2:
             raise _Undefined("it has one level in the sample")
-        levels = [self._at_level(name, row) for row in examples]
-        base = int(np.argmin([entries for entries, _ in levels]))  # it has no dummy of its own
-        for position, (row, (_, average)) in enumerate(zip(examples, levels, strict=True)):
-            if position != base:
-                label = f"{name}: {level_text(column[row])} vs {level_text(column[examples[base]])}"
-                yield label, average.minus(levels[base][1])
 
-    def _at_level(self, name: str, example: int) -> tuple[int, _Average]:
-        """The mean if all rows had one level, after the count of non-zero regressor values."""
-        regressors = self._with(name, self.frame[name].array.take(np.full(len(self.eta), example)))
-        change = self._identified(regressors - self.actual)
+        def at_level(row: int) -> tuple[int, _Terms]:
+            regressors = self._with(name, column.array.take(np.full(len(self.eta), row)))
+            return int(np.count_nonzero(regressors)), self._mean(
+                self._identified(regressors - self.actual)
+            )
+
+        base = examples[int(np.argmin([at_level(row)[0] for row in examples]))]  # it has no dummy
+        at_base = at_level(base)[1]
+        for row in examples.drop(base):
+            label = f"{name}: {level_text(column[row])} vs {level_text(column[base])}"
+            yield label, at_level(row)[1].minus(at_base)
+
+    def _mean(self, change: Floats) -> _Terms:
         mean = self.family.mean(self.eta + change @ self.estimation.slopes)
-        by_index = self.shares * self.family.slope(mean)
-        average = _Average(float(self.shares @ mean), by_index, by_index @ change)
-        return int(np.count_nonzero(regressors)), average
+        slope = self.family.slope(mean)
+        return _Terms(mean, slope, ((slope, change + self.moved),))
 
-    def _derivative(self, name: str) -> _Average:
+    def _derivative(self, name: str) -> _Terms:
         change = self._identified(self._regressor_slopes(name))
         mean, of_index = self.family.mean(self.eta), change @ self.estimation.slopes
         slope, step = self.family.slope(mean), 1e-3 * np.abs(mean) + 1e-300
         bend = (self.family.slope(mean + step) - self.family.slope(mean - step)) / (2 * step)
-        weighted = self.shares * slope
-        return _Average(float(weighted @ of_index), weighted * bend * of_index, weighted @ change)
+        by_index = slope * bend * of_index
+        return _Terms(slope * of_index, by_index, ((slope, change), (by_index, self.moved)))
 
     def _regressor_slopes(self, name: str) -> Floats:
         """Differences through the formula itself, accepted only if two step sizes agree."""
@@ -149,7 +221,7 @@ class _Rows:
                 continue
             allowed = 1e-5 * (np.abs(narrow) + np.abs(narrow).mean(axis=0))
             if (np.abs(wide - narrow) <= allowed).all():
-                self._require_no_steps(name, values, narrow)
+                self._require_no_steps(name, as_floats(self.sample[name], "regressor"), narrow)
                 return (4 * narrow - wide) / 3
         raise _Undefined("the regressors have no derivative in it at some rows")
 
@@ -182,12 +254,19 @@ class _Rows:
 
 
 def _loadings(scores: EstimationScores, averages: Sequence[_Average]) -> Floats:
-    """How far each row's weighted residual moves each average."""
-    estimation = scores.estimation
-    optimum, width = estimation.optimum, len(estimation.positions)
     by_index = np.column_stack([average.by_index for average in averages])
     by_slope = np.column_stack([average.by_slope for average in averages])
+    return loadings_of(scores, by_index, by_slope)
+
+
+def loadings_of(scores: EstimationScores, by_index: Floats, by_slope: Floats) -> Floats:
+    """How far each row's weighted residual moves some statistics, from their derivatives.
+
+    Those are by each row's fitted index, and by the slopes with that index held fixed.
+    """
+    estimation = scores.estimation
+    optimum, width = estimation.optimum, len(estimation.positions)
     by_effects = joined(pulled_effects(estimation, split_like(estimation.blocks, by_index)))
-    partialled = scores.partialled()
+    partialled = partialled_columns(estimation)
     gradient = partialled.T @ by_index + optimum.basis.T @ by_slope
     return by_effects + partialled @ (scores.bread[:width, :width] @ gradient)

@@ -17,9 +17,16 @@ from hdfe_pml.variance.covariance import Ids
 from hdfe_pml.variance.scores import EstimationScores
 
 
-def with_squared_index(estimation: Estimation) -> EstimationScores:
-    """The model with one more slope, on the square of its index without the offset."""
-    index = each(_less_offset, estimation.blocks, estimation.eta())
+def with_squared_index(estimation: Estimation, is_whole: bool) -> EstimationScores:
+    """The model with one more slope, on the square of its regressors' index or of the whole one.
+
+    Neither has the offset.
+    """
+    optimum = estimation.optimum
+    if is_whole:
+        index = each(_less_offset, estimation.blocks, estimation.eta())
+    else:
+        index = each(_of_regressors, estimation.blocks, optimum.columns, optimum.point.slopes)
     centre = total(np.sum, index) / total(len, index) * estimation.dataset.model.has_intercept
     columns = each(_with_square, estimation.regressors(), index, centre)
     names, start = [*estimation.names, "the squared index"], np.append(estimation.slopes, 0)
@@ -31,7 +38,7 @@ def with_squared_index(estimation: Estimation) -> EstimationScores:
     if larger is None:
         raise DataError(
             "RESET has nothing to test: the squared index is collinear with the regressors and "
-            "effects, as in a saturated model, or separates the zeros."
+            "effects, as in a saturated model or with one dummy alone, or separates the zeros."
         )
     return EstimationScores(larger)
 
@@ -82,6 +89,10 @@ def restricted_scores(
 
 def _less_offset(block: Block, eta: Floats) -> Floats:
     return eta if block.offset is None else eta - block.offset
+
+
+def _of_regressors(block: Block, columns: Columns, slopes: Floats) -> Floats:
+    return columns.combined(slopes[:, None]).dense[0] if len(slopes) else np.zeros(len(block))
 
 
 def _squares(index: Floats, centre: float) -> float:

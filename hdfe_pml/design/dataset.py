@@ -1,14 +1,13 @@
 """A model's data: the bridge between a table's rows and the blocks that are fitted."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.absorb.gathering import gather_columns
-from hdfe_pml.absorb.kernels import weighted_gram
 from hdfe_pml.absorb.layout import Layout, Term, arrange
 from hdfe_pml.arrays import Floats, Integers, Mask
 from hdfe_pml.design.codes import Coder, Codes
@@ -30,8 +29,14 @@ from hdfe_pml.runtime.lanes import WIDTH, aligned
 from hdfe_pml.runtime.passes import Runner, Shards, each, fetch, total
 
 REASONS = pd.CategoricalDtype([reason.name for reason in Reason])
-# Takes a block's cluster codes, the sums to add to, and the block's part of further arguments.
-Adder = Callable[..., None]
+
+
+class Tally(NamedTuple):
+    """Packed sums by cluster, and what is wanted of them."""
+
+    packs: int
+    add: Callable[..., None]  # takes a block's cluster codes, the sums, and its other arguments
+    finish: Callable[[Floats], Floats]  # its results for separate sets of clusters add up
 
 
 class Dataset(Protocol):
@@ -66,10 +71,10 @@ class Dataset(Protocol):
     def codes(self, blocks: Shards[Block], ids: Sequence[str]) -> tuple[Shards[Integers], int]:
         """For each row a number that stands for its ids, and a bound on those numbers."""
 
-    def cluster_gram(
-        self, blocks: Shards[Block], ids: Sequence[str], packs: int, add: Adder, *arguments: Shards
+    def cluster_totals(
+        self, blocks: Shards[Block], ids: Sequence[str], tally: Tally, *arguments: Shards
     ) -> tuple[Floats, int]:
-        """The cross-products of some packed sums by cluster, and the number of clusters."""
+        """What a tally makes of its sums by cluster, and the number of clusters."""
 
     def labels(self, blocks: Shards[Block], term: int, ids: Sequence[str]) -> pd.Series:
         """The codes of a term's levels that these rows hold, indexed by their ids."""
@@ -170,11 +175,12 @@ class FrameDataset:
             codes = coder.interaction(ids)
         return each(np.take, codes.values, blocks.field("rows")), codes.size
 
-    def cluster_gram(
-        self, blocks: Shards[Block], ids: Sequence[str], packs: int, add: Adder, *arguments: Shards
+    def cluster_totals(
+        self, blocks: Shards[Block], ids: Sequence[str], tally: Tally, *arguments: Shards
     ) -> tuple[Floats, int]:
-        """The cross-products of some packed sums by cluster, and the number of clusters."""
+        """What a tally makes of its sums by cluster, and the number of clusters."""
         codes, size = self.codes(blocks, ids)
+        packs, add, finish = tally
         count, present = len(blocks.parts), np.zeros(size, bool)
         # A fixed number of running sums keeps the result independent of the threads.
         shares = min(count, 4, max(2**22 // (size * packs * WIDTH), 1))
@@ -187,7 +193,7 @@ class FrameDataset:
             return sums
 
         totals = total(add_up, blocks.alongside(range(shares)))
-        return weighted_gram(totals, np.ones(size)), int(present.sum())
+        return finish(totals), int(present.sum())
 
     def labels(self, blocks: Shards[Block], term: int, ids: Sequence[str]) -> pd.Series:
         """The codes of a term's levels that these rows hold, indexed by their ids."""

@@ -10,13 +10,13 @@ import pandas as pd
 from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.absorb.layout import LARGEST_GROUP, Layout, Term
 from hdfe_pml.arrays import Floats, Integers
-from hdfe_pml.design.dataset import REASONS, Adder, index_of, missing_in_sample, with_dropped
+from hdfe_pml.design.dataset import REASONS, Tally, index_of, missing_in_sample, with_dropped
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import Encoding
 from hdfe_pml.design.rows import Rows, count_empty_markets, count_left_out
 from hdfe_pml.design.tables import Table, not_on_dask
 from hdfe_pml.distributed import placement, regressors
-from hdfe_pml.distributed.clusters import cluster_gram
+from hdfe_pml.distributed.clusters import cluster_totals
 from hdfe_pml.distributed.files import ClusterFile
 from hdfe_pml.distributed.hashing import hash_ids
 from hdfe_pml.distributed.runner import DaskRunner
@@ -138,12 +138,12 @@ class DaskDataset:
                 raise missing_in_sample(name, count)
         return each(_hashes, self._data.frames, blocks, ids), 2**63
 
-    def cluster_gram(
-        self, blocks: Shards[Block], ids: Sequence[str], packs: int, add: Adder, *arguments: Shards
+    def cluster_totals(
+        self, blocks: Shards[Block], ids: Sequence[str], tally: Tally, *arguments: Shards
     ) -> tuple[Floats, int]:
-        """The cross-products of some packed sums by cluster, and the number of clusters."""
+        """What a tally makes of its sums by cluster, and the number of clusters."""
         confined = placement.is_confined(ids, self._data.key)
-        return cluster_gram(self.codes(blocks, ids)[0], confined, packs, add, arguments)
+        return cluster_totals(self.codes(blocks, ids)[0], confined, tally, arguments)
 
     def labels(self, blocks: Shards[Block], term: int, ids: Sequence[str]) -> pd.Series:
         """The codes of a term's levels that these rows hold, indexed by their ids."""

@@ -34,6 +34,7 @@ class Family(ABC):
     name: ClassVar[str]
     has_log_link: ClassVar[bool] = True
     fixes_scale: ClassVar[bool] = False  # the variance function is the variance, with no multiplier
+    takes_quasi_newton_steps: ClassVar[bool] = False
     is_quadratic: ClassVar[bool] = False
     unit: float = 1.0
     longest_step: float = math.inf

@@ -22,6 +22,7 @@ from hdfe_pml.fitting.points import (
     reach,
     rescaled,
 )
+from hdfe_pml.fitting.quasi_newton import quasi_newton_steps
 from hdfe_pml.runtime.passes import Shards
 from hdfe_pml.runtime.progress import report
 
@@ -34,6 +35,7 @@ Watch = Callable[[Point, Point, Step], Point | None]
 class Steering(Loss, Protocol):
     """A family's own safeguards. Damping adds curvature: none at 0, and a safe amount at 1."""
 
+    takes_quasi_newton_steps: ClassVar[bool]  # they need the observed curvature in its states
     is_quadratic: ClassVar[bool]  # so that the weights never change, and one exact step will do
 
     def needs_rescaling(self, history: Sequence[Iteration]) -> bool:
@@ -113,6 +115,8 @@ def irls(
                 states = family.curvature(problem.blocks, point.states, damping).states
                 return Optimum(point._replace(states=states), step.projection, tuple(history))
             point, last_change = (watch and watch(before, point, step)) or point, change
+            if number == 1 and family.takes_quasi_newton_steps and not damping:
+                point = quasi_newton_steps(problem, family, point, step.projection.gram)
     except Stuck as stuck:
         cause = f"{stuck}. Look for extreme values in the regressors and the offset"
         raise NoOptimum(cause, history, point) from None

@@ -29,6 +29,7 @@ class Poisson(Family):
 
     name = "Poisson"
     fixes_scale = True
+    takes_quasi_newton_steps = True
 
     def first_fit(
         self,

@@ -1,5 +1,6 @@
 """Structural gravity: multilateral resistance, counterfactuals, zeros and the trade elasticity."""
 
+from hdfe_pml.gravity.bias.correction import bias_correction
 from hdfe_pml.gravity.counterfactuals.experiment import counterfactual
 from hdfe_pml.gravity.counterfactuals.result import Counterfactual
 from hdfe_pml.gravity.elasticity.first_step import fit_eaton_kortum
@@ -27,6 +28,7 @@ __all__ = [
     "SimulatedEstimate",
     "StructuralFit",
     "adding_up",
+    "bias_correction",
     "counterfactual",
     "entry_costs",
     "finite_firm_equilibrium",

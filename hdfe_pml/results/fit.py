@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from hdfe_pml.analysis.restrictions import read_restrictions
 from hdfe_pml.analysis.score_bootstrap import MULTIPLIERS
-from hdfe_pml.errors import SpecificationError, require_choice, whole_number
+from hdfe_pml.arrays import Floats
+from hdfe_pml.errors import SpecificationError, require_choice, warn, whole_number
 from hdfe_pml.fitting.history import Convergence
 from hdfe_pml.results import hypotheses
 from hdfe_pml.results.calls import Call
@@ -21,6 +23,7 @@ from hdfe_pml.results.record import AbsorbedTerm, Record
 from hdfe_pml.results.report import summarise
 from hdfe_pml.results.results_file import save_record
 from hdfe_pml.results.summary import Summary
+from hdfe_pml.variance.covariance import Variance
 
 if TYPE_CHECKING:  # a fit without rows loads no compiled code
     from hdfe_pml.analysis.fitted import FittedRows
@@ -32,16 +35,27 @@ Function = str | Callable[[pd.Series], float]
 class Fit(MaketablesPlugin):
     """A converged estimate. Estimators and `load` make these; nothing changes one afterwards."""
 
-    _record: Record  # beside rows, it lacks the absorbed terms until `_whole` counts them
+    _record: Record  # beside rows, it lacks what takes further passes until that is asked for
     _rows: "FittedRows | None" = None
     _call: Call | None = None
 
     @cached_property
-    def _whole(self) -> Record:
+    def _counted(self) -> Record:
         if self._rows is None:
             return self._record
         lines = self._rows.absorbed(self._record.variance).itertuples(name=None)
         return replace(self._record, absorbed=tuple(map(AbsorbedTerm._make, lines)))
+
+    @cached_property
+    def _variance(self) -> Variance:
+        variance = self._record.variance
+        if self._rows is None or variance.effective:
+            return variance
+        return self._rows.with_effective_clusters(variance)
+
+    @cached_property
+    def _whole(self) -> Record:
+        return replace(self._counted, variance=self._variance)
 
     def __repr__(self) -> str:
         return f"<{self._record.family} fit of {self.formula!r} on {self.nobs:,} observations>"
@@ -88,12 +102,31 @@ class Fit(MaketablesPlugin):
         return self._record.tidy(level, irr)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal confidence limits."""
+        """Confidence limits: normal ones, or by t under `BiasReduced`."""
         return self.tidy(level)[["lower", "upper"]]
 
     def summary(self, level: float = 0.95, *, irr: bool = False) -> Summary:
         """The table that ppmlhdfe prints, with notes on whatever was left out."""
         return summarise(self._whole, level, irr)
+
+    def effective_clusters(self) -> pd.Series:
+        """For each coefficient, how many equally informative clusters the sample is worth.
+
+        Below about 30, robust and clustered intervals are too narrow: use `Jackknife`. Without
+        clusters it counts observations, and with several terms it is the least of theirs.
+        """
+        if not self._variance.effective:
+            rows_of(self, "effective_clusters()")
+        return pd.Series(self._variance.effective, self._record.names, float, "effective_clusters")
+
+    @property
+    def bias(self) -> pd.Series | None:
+        """What a bias correction has subtracted from each coefficient. None for other fits."""
+        return (
+            pd.Series(self._record.bias, name="bias").rename_axis("term")
+            if self._record.bias
+            else None
+        )
 
     def with_vcov(
         self,
@@ -191,18 +224,18 @@ class Fit(MaketablesPlugin):
     @property
     def df_resid(self) -> int:
         """Observations less regressors and absorbed coefficients; at most the clusters less one."""
-        return self._whole.df_resid
+        return self._counted.df_resid
 
     @property
     def rmse(self) -> float:
         """The root of `rss` per degree of freedom, counting nested effects."""
-        return self._whole.rmse
+        return self._counted.rmse
 
     @property
     def absorbed(self) -> pd.DataFrame:
         """Absorbed degrees of freedom. Where `exact` is false, more may be redundant."""
         return (
-            pd.DataFrame(self._whole.absorbed, columns=AbsorbedTerm._fields)
+            pd.DataFrame(self._counted.absorbed, columns=AbsorbedTerm._fields)
             .astype(AbsorbedTerm.__annotations__)
             .set_index("effect")
         )
@@ -215,7 +248,7 @@ class Fit(MaketablesPlugin):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the estimates should know, in words."""
-        return self._record.notes
+        return replace(self._record, variance=self._variance).notes
 
     @property
     def convergence(self) -> Convergence:
@@ -232,13 +265,13 @@ class Fit(MaketablesPlugin):
     ) -> HypothesisTest:
         """Test jointly that names are zero, that equations such as `"a = 2*b"` hold, or R b = q."""
         nulls = read_restrictions(self._record.names, self.omitted, flattened(restrictions), R, q)
-        return hypotheses.wald_test(self._record, nulls)
+        return hypotheses.wald_test(self._record, nulls, self._degrees_of)
 
     def lincom(
         self, *combinations: str | Sequence[str] | Mapping[str, str], level: float = 0.95
     ) -> pd.DataFrame:
         """Linear combinations such as `"rta + rta_lag"`, laid out as in `tidy`."""
-        return hypotheses.delta_table(self._record, combinations, level, linear=True)
+        return hypotheses.delta_table(self._record, combinations, level, True, self._degrees_of)
 
     def nlcom(
         self,
@@ -250,7 +283,20 @@ class Fit(MaketablesPlugin):
         Each is text such as `"100*(exp(rta)-1)"`, or a callable that takes `coef()`. A dictionary
         gives them labels.
         """
-        return hypotheses.delta_table(self._record, functions, level, linear=False)
+        return hypotheses.delta_table(self._record, functions, level, False, self._degrees_of)
+
+    def _degrees_of(self, matrix: Floats) -> float:
+        degrees = self._record.variance.degrees
+        assert degrees is not None
+        if (known := degrees.of(matrix)) is not None:
+            return known
+        if self._rows is not None:
+            return self._rows.joint_degrees(matrix)
+        warn(
+            "Without the rows, a combination of these many coefficients takes the fewest degrees "
+            "of freedom of any in it. Fit the model again for its own."
+        )
+        return float(np.min(np.array(degrees.each)[matrix.any(axis=0)]))
 
     def irr(self, level: float = 0.95) -> pd.DataFrame:
         """Incidence-rate ratios, exp(b). The test is that the ratio is 1."""
@@ -275,7 +321,27 @@ class Fit(MaketablesPlugin):
         `mu` is the mean and `eta` (or `xbd`) the linear predictor. `xb` leaves out the effects,
         `d` is their sum, and `stdp` is the standard error of `xb`.
         """
-        return rows_of(self, "predict()").predict(new, kind, self._record.variance)
+        rows = rows_of(self, "predict()")
+        new = self._for_prediction(new, kind not in ("xb", "stdp"))
+        return rows.predict(new, kind, self._record.variance)
+
+    def predict_interval(
+        self, new: object = None, kind: str = "mu", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Predictions with errors and limits that include the absorbed effects' uncertainty.
+
+        The limits are for the expected outcome, and not for a new draw of it.
+
+        Args:
+            new: Rows to predict. By default, the fit's own.
+            kind: `"mu"` for the mean, or `"eta"` for the linear predictor.
+            level: Of the intervals.
+        """
+        rows = rows_of(self, "predict_interval()")
+        return rows.predict_interval(self._for_prediction(new), kind, level, self._record.variance)
+
+    def _for_prediction(self, new: object, with_effects: bool = True) -> object:
+        return new
 
     def resid(self, kind: str = "response") -> pd.Series:
         """Residuals as Stata defines them, NaN outside the sample.
@@ -291,18 +357,43 @@ class Fit(MaketablesPlugin):
         """
         return rows_of(self, "fixef()").fixef(reference)
 
-    def margins(self, *variables: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
-        """Average effects on the mean, of the columns named or of all that the regressors use.
+    def margins(
+        self,
+        *variables: str | Sequence[str],
+        level: float = 0.95,
+        at: Mapping[str, object] | None = None,
+        over: str | Sequence[str] | None = None,
+        subset: object = None,
+        kind: str = "effect",
+    ) -> pd.DataFrame:
+        """Average effects on the mean, with errors that include the absorbed effects'.
 
         Numbers get a derivative, and categories a change from their base level.
+
+        Args:
+            variables: Columns of the data. By default, all that the regressors use.
+            level: Of the intervals.
+            at: Values to give some columns in every row. Lists give each combination in turn.
+            over: Columns within whose levels the averages are taken.
+            subset: The rows to average: a condition as text, or True or False for each input row.
+            kind: `"effect"`, or `"mean"` for the average prediction itself.
         """
-        values, variance = rows_of(self, "margins()").margins(flattened(variables))
+        from hdfe_pml.analysis.margins import Averaging
+
+        averaging = Averaging(flattened(variables), kind, at, over, subset)
+        values, variance = rows_of(self, "margins()").margins(averaging)
         return hypotheses.margins_table(values, variance, level)
 
-    def reset(self) -> HypothesisTest:
-        """Santos Silva and Tenreyro's (2006) RESET: does the squared index add to the model?"""
-        larger = rows_of(self, "reset()").with_squared_index()
-        return hypotheses.reset_test(self._whole, *larger)
+    def reset(self, index: str = "regressors") -> HypothesisTest:
+        """Santos Silva and Tenreyro's (2006) RESET: does the squared index add to the model?
+
+        Args:
+            index: `"regressors"` leaves the absorbed effects out of it. `"whole"` keeps them in,
+                as the Advanced Guide does, and then rejects true models far too often.
+        """
+        require_choice("index", index, ("regressors", "whole"))
+        larger = rows_of(self, "reset()").with_squared_index(index == "whole")
+        return hypotheses.reset_test(self._counted, index == "whole", *larger)
 
     def score_bootstrap(
         self,

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from hdfe_pml.analysis.delta_method import Reader, Value, differentiate, require_finite
 from hdfe_pml.analysis.intervals import coefficient_table
@@ -19,12 +18,17 @@ from hdfe_pml.arrays import Floats
 from hdfe_pml.errors import DataError, SpecificationError, in_words, warn
 from hdfe_pml.results.record import Record
 from hdfe_pml.results.summary import fixed, significant
-from hdfe_pml.variance.covariance import NO_ERROR, Variance
+from hdfe_pml.variance.covariance import NO_ERROR, Variance, wald_p_value
+
+DegreesOf = Callable[[Floats], float]  # for a test of the combinations in a matrix's rows
 
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """A test's outcome. `df` counts the independent restrictions."""
+    """A test's outcome. `df` counts the independent restrictions.
+
+    With `denominator_df` the statistic is F, and otherwise chi-squared.
+    """
 
     title: str
     hypotheses: tuple[str, ...]
@@ -32,11 +36,13 @@ class HypothesisTest:
     df: int
     p_value: float
     notes: tuple[str, ...] = ()
+    denominator_df: float | None = None
 
     def __repr__(self) -> str:
         nulls = [f"  ({number}) {text}" for number, text in enumerate(self.hypotheses, 1)]
         p_value = "p < 0.0001" if self.p_value < 1e-4 else f"p = {fixed(self.p_value, 4)}"
-        result = f"statistic = {fixed(self.statistic, 4)}, df = {self.df}, {p_value}"
+        second = "" if self.denominator_df is None else f" and {fixed(self.denominator_df, 1)}"
+        result = f"statistic = {fixed(self.statistic, 4)}, df = {self.df}{second}, {p_value}"
         notes = [textwrap.fill(note, 78, subsequent_indent="  ") for note in self.notes]
         return "\n".join([self.title, *nulls, result, *notes])
 
@@ -47,8 +53,9 @@ class _Estimates(pd.DataFrame):
     def __repr__(self) -> str:
         if self.empty or not (self.dtypes == np.float64).all():
             return super().__repr__()
-        formats = {"z": partial(fixed, decimals=2), "p_value": partial(fixed, decimals=3)}
-        return self.to_string(formatters=formats, float_format=significant, index_names=False)
+        formats = {c: partial(fixed, decimals=n) for c, n in (("z", 2), ("p_value", 3), ("df", 1))}
+        names = self.index.nlevels > 1
+        return self.to_string(formatters=formats, float_format=significant, index_names=names)
 
 
 def printable(table: pd.DataFrame) -> pd.DataFrame:
@@ -56,7 +63,21 @@ def printable(table: pd.DataFrame) -> pd.DataFrame:
     return _Estimates(table)
 
 
-def wald_test(record: Record, restrictions: Restrictions) -> HypothesisTest:
+def _wald_outcome(
+    name: str, nulls: tuple[str, ...], chi2: float, count: int, degrees: float | None, *notes: str
+) -> HypothesisTest:
+    p_value = wald_p_value(chi2, count, degrees)
+    if degrees is None:
+        return HypothesisTest(f"{name} (chi-squared)", nulls, chi2, count, p_value, notes)
+    left = degrees - count + 1
+    if left <= 0:
+        notes += ("There is no test: too few clusters count for so many restrictions. Test fewer.",)
+        warn(notes[-1])
+    statistic = chi2 * left / (degrees * count) if left > 0 else math.nan
+    return HypothesisTest(f"{name} (F)", nulls, statistic, count, p_value, notes, left)
+
+
+def wald_test(record: Record, restrictions: Restrictions, degrees_of: DegreesOf) -> HypothesisTest:
     """NaN with a warning, if a restriction has no variance."""
     texts, matrix, targets = restrictions
     gaps, variance = matrix @ record.coefficients.to_numpy() - targets, record.variance
@@ -69,14 +90,12 @@ def wald_test(record: Record, restrictions: Restrictions) -> HypothesisTest:
             f"The variance of these restrictions is singular with errors {variance.label}, as "
             "when there are too few clusters. Test fewer, or use another variance."
         )
-    p_value = float(chdtrc(len(gaps), statistic))
-    return HypothesisTest(
-        "Wald test (chi-squared)", texts, statistic, len(gaps), p_value, tuple(notes)
-    )
+    degrees = None if variance.degrees is None else degrees_of(matrix)
+    return _wald_outcome("Wald test", texts, statistic, len(gaps), degrees, *notes)
 
 
 def delta_table(
-    record: Record, arguments: Sequence[object], level: float, linear: bool
+    record: Record, arguments: Sequence[object], level: float, linear: bool, degrees_of: DegreesOf
 ) -> pd.DataFrame:
     """Functions of the coefficients, given as text or, unless they must be linear, as callables."""
     reader, values = Reader(record.coefficients, record.omitted), dict[str, Value]()
@@ -94,17 +113,25 @@ def delta_table(
     errors = pd.Series(record.variance.errors(gradients.dot), index)
     if lost := [repr(label) for label in index[errors.isna()]]:
         warn(f"There is no standard error for {in_words(lost)}: {NO_ERROR}")
-    return _Estimates(coefficient_table(estimates, errors, level))
+    degrees = record.variance.degrees and [
+        degrees_of(row[None]) if error > 0 else math.nan
+        for row, error in zip(gradients, errors, strict=True)
+    ]
+    return _Estimates(coefficient_table(estimates, errors, level, degrees=degrees))
 
 
 def margins_table(values: pd.Series, variance: Variance, level: float) -> pd.DataFrame:
     """Warns of any that has no error."""
     if variance.missing.any():
-        warn(" ".join(variance.reasons(list(values.index)) or variance.notes + variance.remarks))
-    return _Estimates(coefficient_table(values, pd.Series(variance.errors(), values.index), level))
+        reasons = variance.reasons([str(label) for label in values.index])
+        warn(" ".join(reasons or variance.notes + variance.remarks))
+    errors = pd.Series(variance.errors(), values.index)
+    return _Estimates(coefficient_table(values, errors, level, degrees=variance.each_degrees))
 
 
-def reset_test(record: Record, coefficients: Floats, variance: Variance) -> HypothesisTest:
+def reset_test(
+    record: Record, is_whole: bool, coefficients: Floats, variance: Variance
+) -> HypothesisTest:
     """From the model that has the squared index after the other slopes."""
     square = np.eye(1, len(coefficients), record.df_model)
     statistic = variance.wald(square @ coefficients, square)
@@ -119,10 +146,13 @@ def reset_test(record: Record, coefficients: Floats, variance: Variance) -> Hypo
         f"Variance: {variance.label}.",
         *doubts,
     )
-    if record.effects:
+    if record.effects and is_whole:
         notes += ("Effects estimated from few rows each make this test reject too often.",)
-    null, p_value = ("the squared index has no effect",), float(chdtrc(1, statistic))
-    return HypothesisTest("RESET (chi-squared)", null, statistic, 1, p_value, notes)
+    index = "index" if is_whole or not record.effects else "index of the regressors"
+    degrees = variance.degrees and variance.degrees.each[record.df_model]
+    return _wald_outcome(
+        "RESET", (f"the squared {index} has no effect",), statistic, 1, degrees, *notes
+    )
 
 
 def score_test(

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from hdfe_pml.analysis.intervals import coefficient_table
 from hdfe_pml.errors import SpecificationError
 from hdfe_pml.fitting.history import Convergence
-from hdfe_pml.variance.covariance import Variance
+from hdfe_pml.variance.covariance import Variance, wald_p_value
 
 LINEAR = "OLS"
 SEPARATED = "separated"  # how the reason starts, for a regressor with no finite estimate
@@ -65,6 +64,7 @@ class Record:
     warnings: tuple[str, ...] = ()  # notes that change how the coefficients are read
     convergence: Convergence
     display: tuple[float, bool] | None = None  # the level and irr of a Stata command
+    bias: Mapping[str, float] = field(default_factory=dict)  # taken off the estimates, if any
 
     @property
     def names(self) -> pd.Index:
@@ -88,7 +88,9 @@ class Record:
                 "Incidence-rate ratios and percent effects need a log link, and ols has none. If "
                 'the outcome is a log, use nlcom, as in nlcom("100 * (exp(x) - 1)").'
             )
-        return coefficient_table(self.coefficients, self.errors, level, exponentiate=irr)
+        return coefficient_table(
+            self.coefficients, self.errors, level, irr, self.variance.each_degrees
+        )
 
     @property
     def separated(self) -> set[str]:
@@ -149,8 +151,11 @@ class Record:
 
     @property
     def chi2_pvalue(self) -> float:
-        """Its p-value."""
-        return float(chdtrc(self.df_model, self.chi2))
+        """Its p-value. Where tests use F, NaN unless the slopes are few."""
+        degrees, slopes = self.variance.degrees, np.eye(self.df_model, len(self.estimates))
+        if degrees is None or not self.df_model:
+            return wald_p_value(self.chi2, self.df_model, None)
+        return wald_p_value(self.chi2, self.df_model, degrees.of(slopes) or math.nan)
 
     @property
     def pseudo_r2(self) -> float:

@@ -1,7 +1,8 @@
 """What goes into a fit's summary."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import pandas as pd
 
@@ -23,13 +24,20 @@ def summarise(record: Record, level: float, irr: bool) -> Summary:
         ("Residual df", f"{record.df_resid:,}"),
         *[("Clusters", clusters)] * bool(clusters),
         (f"Wald chi2({record.df_model})", fixed(record.chi2, 2)),
-        ("Prob > chi2", fixed(record.chi2_pvalue, 4)),
+        ("Prob > F" if record.variance.degrees else "Prob > chi2", fixed(record.chi2_pvalue, 4)),
         *_goodness_rows(record),
         ("Iterations", str(record.convergence.iterations)),
     ]
-    tables = [coefficient_rows(record.tidy(level, irr), level, "IRR" if irr else "Estimate")]
+    table, notes = record.tidy(level, irr), []
+    if record.bias:
+        table["bias"] = pd.Series(record.bias)
+    if record.variance.effective:
+        table["effective"] = record.variance.effective
+        notes.append(
+            f"G* is the effective number of {'clusters' if clusters else 'independent units'}."
+        )
+    tables = [coefficient_rows(table, level, "IRR" if irr else "Estimate")]
     tables += [_absorbed_rows(record.absorbed)] * bool(record.absorbed)
-    notes = []
     if any(term.nested for term in record.absorbed):
         notes.append("* Nested within a cluster, so counted as redundant.")
     if not all(term.exact for term in record.absorbed):
@@ -65,12 +73,21 @@ def _goodness_rows(record: Record) -> list[tuple[str, str]]:
 
 
 def coefficient_rows(table: pd.DataFrame, level: float, heading: str) -> Rows:
-    """A `tidy` table as text."""
-    header = ["", heading, "Std. err.", "z", "P>|z|", f"[{100 * level:g}% conf.", "interval]"]
-    return [header] + [
-        [str(name), *map(significant, (b, se)), fixed(z, 2), fixed(p, 3), *map(significant, limits)]
-        for name, b, se, z, p, *limits in table.itertuples()
-    ]
+    """A `tidy` table as text, with any of the further columns that a summary has."""
+    name = "t" if "df" in table else "z"
+    formats: dict[str, tuple[str, Callable[[float], str]]] = {
+        "estimate": (heading, significant),
+        "std_error": ("Std. err.", significant),
+        "z": (name, partial(fixed, decimals=2)),
+        "df": ("df", partial(fixed, decimals=1)),
+        "p_value": (f"P>|{name}|", partial(fixed, decimals=3)),
+        "lower": (f"[{100 * level:g}% conf.", significant),
+        "upper": ("interval]", significant),
+        "bias": ("Bias", significant),
+        "effective": ("G*", lambda count: "." if math.isnan(count) else f"{count:,.0f}"),
+    }
+    columns = [[title, *map(text, table[c])] for c, (title, text) in formats.items() if c in table]
+    return list(zip(["", *map(str, table.index)], *columns, strict=True))
 
 
 def _absorbed_rows(absorbed: Sequence[AbsorbedTerm]) -> Rows:

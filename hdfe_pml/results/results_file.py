@@ -8,7 +8,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from hdfe_pml.errors import DataError, HdfeError, SpecificationError
 from hdfe_pml.fitting.history import Convergence, Iteration
 from hdfe_pml.results.record import AbsorbedTerm, Record, Statistics
 from hdfe_pml.runtime.writing import draft_of, resolved, writing
-from hdfe_pml.variance.covariance import Variance
+from hdfe_pml.variance.covariance import Degrees, Variance
 
 FORMAT = 1
 _ROLES = ("weights", "offset", "exposure")
@@ -46,6 +46,7 @@ def as_document(record: Record, level: float = 0.95, irr: bool = False) -> dict[
         "irr": irr,
         "coefficients": record.tidy(level, irr).reset_index().to_dict("records"),
         "vcov": variance.reported(),
+        "effective_clusters": dict(zip(record.estimates, variance.effective, strict=False)),
         "statistics": {**figures, "n_clusters": variance.cluster_counts},
         "absorbed": [term._asdict() for term in record.absorbed],
         "sample": record.sample,
@@ -57,6 +58,9 @@ def as_document(record: Record, level: float = 0.95, irr: bool = False) -> dict[
         "record": {
             **{name: getattr(record, name) for name in (*_AS_THEY_ARE, "remarks", "warnings")},
             "variance": {name: getattr(variance, name) for name in (*_OF_VARIANCE, "floor")},
+            "degrees": variance.degrees,
+            "effective": variance.effective,
+            "bias": record.bias,
             "variance_terms": record.statistics.variance_terms,
             "infinite": [name for name, value in figures.items() if value == math.inf],
             "history": convergence.history,
@@ -184,6 +188,8 @@ def _read(document: Mapping[str, Any], extra: Mapping[str, Any]) -> Record:
         np.array(document["vcov"], float).reshape(size, size),
         cluster_counts=tuple(figures["n_clusters"]),
         floor=None if floor is None else np.array(floor, float).reshape(size, size),
+        degrees=extra.get("degrees") and _degrees(*extra["degrees"]),
+        effective=_numbers(extra.get("effective", ())),
         **{name: _frozen(extra["variance"][name]) for name in _OF_VARIANCE},
     )
     history = tuple(map(Iteration._make, extra["history"]))
@@ -196,12 +202,21 @@ def _read(document: Mapping[str, Any], extra: Mapping[str, Any]) -> Record:
         **{name: _frozen(extra[name]) for name in (*_AS_THEY_ARE, "remarks", "warnings")},
         roles={role: document[role] for role in _ROLES if role in document},
         variance=variance,
+        bias={term: extra["bias"][term] for term in order} if extra.get("bias") else {},
         statistics=Statistics(
             **{name: figures[name] for name in Statistics._fields if name in figures}
         ),
         absorbed=tuple(AbsorbedTerm(**term) for term in document["absorbed"]),
         convergence=Convergence(**document["convergence"], passes=passes, history=history),
     )
+
+
+def _numbers(values: Sequence[float | None]) -> tuple[float, ...]:
+    return tuple(np.array(values, float).tolist())
+
+
+def _degrees(each: Sequence[float | None], is_exact: bool, *moments: object) -> Degrees:
+    return Degrees(_numbers(each), is_exact, *(m and np.array(m, float) for m in moments))  # type: ignore[arg-type]
 
 
 def _frozen(value: Any) -> Any:

@@ -36,7 +36,7 @@ class StataFit(Fit):
         return super().tidy(level, irr=irr)
 
     def confint(self, level: float | None = None) -> pd.DataFrame:
-        """Normal confidence limits, on the scale of `coef()` even under `irr`."""
+        """Confidence limits, on the scale of `coef()` even under `irr`."""
         return self.tidy(level, irr=False)[["lower", "upper"]]
 
     def summary(self, level: float | None = None, *, irr: bool | None = None) -> Summary:
@@ -67,14 +67,13 @@ class StataFit(Fit):
             vcov, cluster = Clustered(cluster, Unchosen("stata")), None
         return super().with_vcov(vcov, cluster=cluster, convention=convention)
 
-    def predict(self, new: object = None, kind: str = "mu") -> pd.Series:
-        """As `Fit.predict`. On `new` rows `if` and `in` do not apply, and lags come from them."""
+    def _for_prediction(self, new: object, with_effects: bool = True) -> object:
+        """On new rows `if` and `in` do not apply, and lags come from them."""
         from hdfe_pml.analysis.prediction import PREDICTIONS
 
-        specification = self._ran("predict()").specification
-        if new is not None and not (isinstance(new, str) and new in PREDICTIONS):
-            new = specification.for_prediction(Table.of(new), kind not in ("xb", "stdp"))
-        return super().predict(new, kind)
+        if new is None or (isinstance(new, str) and new in PREDICTIONS):
+            return new
+        return self._ran("predict()").specification.for_prediction(Table.of(new), with_effects)
 
     @property
     def e(self) -> Mapping[str, object]:

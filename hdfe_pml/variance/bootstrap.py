@@ -15,7 +15,7 @@ from hdfe_pml.fitting.refitting import NoEstimate, refit
 from hdfe_pml.runtime.passes import Shards, each, joined, split_like
 from hdfe_pml.runtime.progress import report, showing_progress
 from hdfe_pml.variance.covariance import Ids, Variance
-from hdfe_pml.variance.sandwich import VarianceKind, one_term, sandwich
+from hdfe_pml.variance.sandwich import VarianceKind, one_term, require_clusters, sandwich
 from hdfe_pml.variance.scores import EstimationScores, Scores
 
 
@@ -37,6 +37,11 @@ class Bootstrap(VarianceKind):
         """The columns it needs."""
         return one_term(self.cluster, "A bootstrap's cluster")
 
+    @property
+    def units(self) -> tuple[Ids, ...]:
+        """Its cluster, if any."""
+        return (self.ids,) * bool(self.ids)
+
     def estimate(self, scores: Scores, convention: str) -> Variance:
         """Over the draws in which all estimates exist, with no small-sample factor."""
         if not isinstance(scores, EstimationScores):
@@ -47,12 +52,11 @@ class Bootstrap(VarianceKind):
         estimation = scores.estimation
         estimation.dataset.local_table("a bootstrap")
         codes = scores.row_codes(self.ids, "a bootstrap") if self.ids else None
-        counts = () if codes is None else (int(codes.max()) + 1,)
-        if counts == (1,):
-            raise DataError(
-                f"{'^'.join(self.ids)!r} has 1 cluster in the sample, and a bootstrap needs at "
-                "least 2. Cluster on something finer, or not at all."
-            )
+        counts = (
+            ()
+            if codes is None
+            else (require_clusters(self.ids, int(codes.max()) + 1, scores.nobs),)
+        )
         columns, estimates, failures = estimation.regressors(), [], Counter[str]()
         with showing_progress("Bootstrap"):
             for number, weights in enumerate(self._weights(estimation, codes), 1):
@@ -75,7 +79,7 @@ class Bootstrap(VarianceKind):
         used = f"{len(estimates):,} of " * bool(notes) + f"{self.draws:,}"
         label = f"bootstrap of {unit} ({used} draws, seed {self.seed})"
         floor = sandwich(scores, scores.outer(), label).floor
-        return Variance(matrix, label, (self.ids,) * bool(self.ids), counts, notes, floor=floor)
+        return Variance(matrix, label, self.units, counts, notes, floor=floor)
 
     def _weights(self, estimation: Estimation, codes: np.ndarray | None) -> Iterator[Floats]:
         """Rows are drawn in the table's order, so that draws do not depend on the blocks."""

@@ -9,9 +9,10 @@ from hdfe_pml.variance.bootstrap import Bootstrap
 from hdfe_pml.variance.clustered import Clustered
 from hdfe_pml.variance.covariance import Variance
 from hdfe_pml.variance.sandwich import ModelBased, Robust, VarianceKind
-from hdfe_pml.variance.scores import Scores
+from hdfe_pml.variance.scores import EstimationScores, Scores
 
 _NAMED = {"robust": Robust(), "model": ModelBased(), "iid": ModelBased()}
+_SAMPLED = "The degrees of freedom rest in part on seeded random sums, and are good to about 2%."
 
 
 def variance_kind(vcov: object, cluster: str | Sequence[str] | None) -> VarianceKind:
@@ -30,12 +31,22 @@ def variance_kind(vcov: object, cluster: str | Sequence[str] | None) -> Variance
     if isinstance(vcov, str) and vcov in _NAMED:
         return _NAMED[vcov]
     raise SpecificationError(
-        'vcov must be "robust", "model" (or "iid"), Clustered(...), Dyadic(...), NeweyWest(...), '
-        f"DriscollKraay(...) or Bootstrap(...), not {vcov!r}. To cluster, use cluster=."
+        'vcov must be "robust", "model" (or "iid"), or one of Clustered, Jackknife, BiasReduced, '
+        f"Dyadic, Conley, NeweyWest, DriscollKraay and Bootstrap, not {vcov!r}. To cluster, use "
+        "cluster=."
     )
 
 
 def variance_of(scores: Scores, kind: VarianceKind, convention: str) -> Variance:
+    """With the degrees of freedom of its tests, if they have any."""
+    kind = kind.prepared(scores)
+    variance = errors_of(scores, kind, convention)
+    degrees = kind.degrees(scores, joint=isinstance(scores, EstimationScores))
+    remarks = variance.remarks + (_SAMPLED,) * (degrees is not None and not degrees.is_exact)
+    return variance._replace(degrees=degrees, remarks=remarks)
+
+
+def errors_of(scores: Scores, kind: VarianceKind, convention: str) -> Variance:
     """With no standard error where the residuals cannot give one."""
     variance = kind.estimate(scores, convention)
     if scores.is_exact and (variance.missing.any() or not isinstance(kind, ModelBased)):

@@ -12,7 +12,7 @@ from hdfe_pml.design.formula import parse_clusters
 from hdfe_pml.errors import DataError, require_choice
 from hdfe_pml.variance.covariance import Ids, Variance
 from hdfe_pml.variance.repair import repaired
-from hdfe_pml.variance.sandwich import VarianceKind, sandwich, unquoted
+from hdfe_pml.variance.sandwich import VarianceKind, require_clusters, sandwich, unquoted
 from hdfe_pml.variance.scores import Scores
 
 REPAIRS = ("slopes", "stata", "none")
@@ -50,19 +50,19 @@ class Clustered(VarianceKind):
         """The columns it needs."""
         return tuple(dict.fromkeys(name for term in parse_clusters(self.terms) for name in term))
 
+    @property
+    def units(self) -> tuple[Ids, ...]:
+        """Its terms."""
+        return parse_clusters(self.terms)
+
     def estimate(self, scores: Scores, convention: str) -> Variance:
         """By inclusion and exclusion (Cameron, Gelbach and Miller 2011), scaled once."""
-        terms, parts, counts = parse_clusters(self.terms), [], []
+        terms, parts, counts = self.units, [], []
         for size in range(1, len(terms) + 1):
             for subset in combinations(terms, size):
                 ids = tuple(dict.fromkeys(name for term in subset for name in term))
                 part, count = scores.clustered(ids)
-                if count < 2:
-                    raise DataError(
-                        f"{'^'.join(ids)!r} has 1 cluster in the {scores.nobs:,} observations "
-                        "used, and a variance needs at least 2. Cluster on something finer, or "
-                        "not at all."
-                    )
+                require_clusters(ids, count, scores.nobs)
                 parts.append(part if size % 2 else -part)
                 counts += [count] * (size == 1)
         factor = min(counts) / (min(counts) - 1) * scores.parameter_factor(convention, terms)
@@ -71,7 +71,7 @@ class Clustered(VarianceKind):
             variance = sandwich(scores, parts[0], label)
         else:
             middle, sizes = np.sum(parts, axis=0), np.diag(np.abs(parts).sum(axis=0))
-            repair = _repair_under(self.repair, convention)
+            repair = repair_under(self.repair, convention)
             variance = repaired(scores, middle, sizes, repair, "multi-way clustered", label)
         return variance.scaled(factor)._replace(clusters=terms, cluster_counts=tuple(counts))
 
@@ -97,6 +97,11 @@ class Dyadic(VarianceKind):
         """The columns it needs."""
         return unquoted(self.exporter), unquoted(self.importer)
 
+    @property
+    def units(self) -> tuple[Ids, ...]:
+        """The two sides."""
+        return tuple((name,) for name in self.ids)
+
     def estimate(self, scores: Scores, convention: str) -> Variance:
         """The sum over members counts two rows of the same pair twice, so pairs are taken off."""
         first, second, count = self._members(scores)
@@ -106,10 +111,10 @@ class Dyadic(VarianceKind):
         keys = np.minimum(first, second) * count + np.maximum(first, second)
         codes, seen = pd.factorize(keys[abroad])
         pairs = sums_by_code(foreign, codes, len(seen))
-        factor = scores.parameter_factor(convention, [(name,) for name in self.ids])
+        factor = scores.parameter_factor(convention, self.units)
         added, taken = members.T @ members, pairs.T @ pairs
         label = f"dyadic in {' and '.join(self.ids)} ({count:,} members)"
-        repair = _repair_under(self.repair, convention)
+        repair = repair_under(self.repair, convention)
         variance = repaired(scores, added - taken, np.diag(added + taken), repair, "dyadic", label)
         return variance.scaled(count / (count - 1) * factor)
 
@@ -132,5 +137,6 @@ class Dyadic(VarianceKind):
         return codes[first], codes[len(ours) + second], len(labels)
 
 
-def _repair_under(repair: str, convention: str) -> str:
+def repair_under(repair: str, convention: str) -> str:
+    """fixest's own under its convention, unless another was asked for."""
     return "fixest" if convention == "fixest" and isinstance(repair, Unchosen) else repair

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc, fdtrc
 
 from hdfe_pml.arrays import Floats, Mask, reciprocal
 from hdfe_pml.errors import in_words
@@ -29,6 +30,45 @@ _REPAIRED = (
 Ids = tuple[str, ...]
 
 
+class Degrees(NamedTuple):
+    """Satterthwaite's for each statistic, and perhaps the moments that give them for any test."""
+
+    each: tuple[float, ...]
+    is_exact: bool
+    basis: Floats | None = None  # maps combinations of the statistics to the axes of the moments
+    mean: Floats | None = None
+    products: Floats | None = None  # with four axes
+
+    @classmethod
+    def of_moments(cls, basis: Floats, mean: Floats, products: Floats, exact: bool) -> "Degrees":
+        """With those of each statistic filled in."""
+        degrees = cls((), exact, basis, mean, products)
+        return degrees._replace(
+            each=tuple(degrees.of(row[None]) or 0 for row in np.eye(len(basis)))
+        )
+
+    def of(self, matrix: Floats) -> float | None:
+        """Hotelling's, for the combinations in the rows (Tipton and Pustejovsky 2015), if known."""
+        involved = np.flatnonzero(matrix.any(axis=0))
+        if self.basis is None or self.products is None:
+            return self.each[involved[0]] if len(involved) == 1 else None
+        axes = np.linalg.qr((matrix @ self.basis).T)[0]
+        values, vectors = np.linalg.eigh(axes.T @ self.mean @ axes)
+        if not values[0] > 1e-14:
+            return float("nan")
+        inverse, count = (axes @ vectors / values) @ (axes @ vectors).T, len(matrix)
+        pairs = self.products + self.products.transpose(0, 3, 2, 1)
+        return count * (count + 1) / float(np.einsum("abcd,ab,cd", pairs, inverse, inverse))
+
+
+def wald_p_value(statistic: float, count: int, degrees: float | None) -> float:
+    """By chi-squared, or with Hotelling's degrees by F. NaN if those are too few."""
+    if degrees is None:
+        return float(chdtrc(count, statistic))
+    left = degrees - count + 1
+    return float(fdtrc(count, left, statistic * left / (degrees * count))) if left > 0 else np.nan
+
+
 class Variance(NamedTuple):
     """A covariance matrix, which of its variances can be used, and what a table should say of it.
 
@@ -45,6 +85,8 @@ class Variance(NamedTuple):
     floor: Floats | None = None  # what the solver's error and rounding could account for
     negative: tuple[int, ...] = ()  # the coefficients whose variance was, before any repair
     residual_degrees: int | None = None  # if a dispersion was divided by them
+    degrees: Degrees | None = None  # if tests use t and F
+    effective: tuple[float, ...] = ()  # clusters for each statistic, once they are counted
 
     @property
     def _excess(self) -> Floats:
@@ -91,6 +133,11 @@ class Variance(NamedTuple):
         if least_excess <= 0 or values[0] <= 1e-13 * values[-1]:
             return float("nan")
         return float((vectors.T @ (gaps * scales)) ** 2 @ (1 / values))
+
+    @property
+    def each_degrees(self) -> tuple[float, ...] | None:
+        """Of each statistic's t, if tests use that."""
+        return None if self.degrees is None else self.degrees.each
 
     def scaled(self, factor: float) -> "Variance":
         """By a small-sample factor."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from hdfe_pml.arrays import Floats
 from hdfe_pml.design.formula import parse_clusters
-from hdfe_pml.errors import SpecificationError
-from hdfe_pml.variance.covariance import ROUNDING, Ids, Variance
+from hdfe_pml.errors import DataError, SpecificationError
+from hdfe_pml.variance.covariance import ROUNDING, Degrees, Ids, Variance
 from hdfe_pml.variance.scores import Scores
 
 
@@ -17,15 +17,29 @@ class VarianceKind(ABC):
     """A way to estimate the variance. Its fields are built-in values, so that it can be stored."""
 
     needs_rows_here: ClassVar[bool] = True  # and so cannot run on Dask
+    allows_for_leverage: ClassVar[bool] = False  # so that few effective clusters need no note
 
     @property
     def ids(self) -> Ids:
         """The columns it needs."""
         return ()
 
+    @property
+    def units(self) -> tuple[Ids, ...]:
+        """The terms whose levels it takes as independent. None stands for single observations."""
+        return ()
+
+    def prepared(self, scores: Scores) -> "VarianceKind":
+        """With whatever serves all the statistics of these scores' fit."""
+        return self
+
     @abstractmethod
     def estimate(self, scores: Scores, convention: str) -> Variance:
         """The variance of the statistics that these are the scores of."""
+
+    def degrees(self, scores: Scores, joint: bool) -> Degrees | None:
+        """Of t, once prepared. None if tests use the normal distribution."""
+        return None
 
     def _require_columns(self, *fields: str) -> None:
         names, kind = [getattr(self, field) for field in fields], type(self).__name__
@@ -46,6 +60,7 @@ class ModelBased(VarianceKind):
     """Observations are independent, and have the family's variance."""
 
     needs_rows_here = False
+    allows_for_leverage = True
 
     def estimate(self, scores: Scores, convention: str) -> Variance:
         """The inverse of the information, which fixest scales by (N - 1)/(N - K)."""
@@ -86,6 +101,16 @@ def noise_floor(scores: Scores, middle: Floats, sizes: Floats) -> Floats:
 def _carried(scores: Scores, middle: Floats) -> Floats:
     matrix = scores.influence @ middle @ scores.influence.T
     return (matrix + matrix.T) / 2
+
+
+def require_clusters(ids: Ids, count: int, nobs: int) -> int:
+    """The count, if it is at least 2."""
+    if count < 2:
+        raise DataError(
+            f"{'^'.join(ids)!r} has 1 cluster in the {nobs:,} observations used, and a variance "
+            "needs at least 2. Cluster on something finer, or not at all."
+        )
+    return count
 
 
 def one_term(text: str | None, role: str) -> Ids:

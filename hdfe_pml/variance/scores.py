@@ -22,6 +22,7 @@ from hdfe_pml.absorb.kernels import (
 )
 from hdfe_pml.absorb.moments import spread
 from hdfe_pml.arrays import Floats, Integers, smallest_pivot, sums_by_code
+from hdfe_pml.design.dataset import Tally
 from hdfe_pml.errors import DataError
 from hdfe_pml.existence.sample import unit_weights
 from hdfe_pml.fitting.estimation import Estimation
@@ -66,8 +67,18 @@ class Scores(ABC):
         return self.noise
 
     @abstractmethod
-    def by_row(self) -> Floats:
-        """Each row's score, weight included. As long as the data."""
+    def loadings(self) -> Floats:
+        """Times each row's weighted residual, they give its scores. As long as the data."""
+
+    def by_row(self, residuals: Floats | None = None) -> Floats:
+        """Each row's scores, weight included: at its own weighted residual, or at others."""
+        states, loadings = self.estimation.optimum.point.states, self.loadings()
+        if residuals is None:
+            residuals = joined(states.field("weights")) * joined(states.field("response"))
+        rows = loadings * residuals[:, None]
+        if self.nuisance is not None:
+            rows -= np.outer(joined(self.nuisance.errors), joined(self.nuisance.cross) @ loadings)
+        return rows
 
     @abstractmethod
     def information(self) -> Floats:
@@ -222,7 +233,7 @@ class EstimationScores(Scores):
 
     @cached_property
     def noise(self) -> Floats:
-        gram = total(_noise, *self._arguments, self._accuracy, self._frequency)
+        gram = total(_noise, *self.arguments, self._accuracy, self._frequency)
         return gram[: self._size, : self._size]
 
     def noise_beside(self, middle: Floats) -> Floats:
@@ -234,25 +245,24 @@ class EstimationScores(Scores):
         return bound if is_clear and not self._frequency else self.noise
 
     @property
-    def _arguments(self) -> tuple[Shards[object], ...]:
-        optimum = self.estimation.optimum
-        states, projection = optimum.point.states, optimum.projection.coefficients
-        return self.estimation.blocks, optimum.columns, states, projection
+    def arguments(self) -> tuple[Shards[object], ...]:
+        """What a pass gives to `score_chunks`."""
+        return _chunk_arguments(self.estimation)
 
     @property
     def _score_arguments(self) -> tuple[Shards[object], ...]:
         blocks, nuisance = self.estimation.blocks, self.nuisance
         if nuisance is None:
-            return *self._arguments, blocks.alongside([None] * len(blocks.parts))
-        return *self._arguments, each(_Pull, nuisance.errors, nuisance.shared)
+            return *self.arguments, blocks.alongside([None] * len(blocks.parts))
+        return *self.arguments, each(_Pull, nuisance.errors, nuisance.shared)
 
     def outer(self) -> Floats:
         return total(_outer, *self._score_arguments, self._frequency)[: self._size, : self._size]
 
     def clustered(self, ids: Ids) -> tuple[Floats, int]:
         dataset, packs = self.estimation.dataset, pack_count(self._width + 1)
-        gram, count = dataset.cluster_gram(
-            self.estimation.blocks, ids, packs, _add_scores, *self._score_arguments
+        gram, count = dataset.cluster_totals(
+            self.estimation.blocks, ids, Tally(packs, _add_scores, _gram), *self._score_arguments
         )
         return gram[: self._size, : self._size], count
 
@@ -265,12 +275,8 @@ class EstimationScores(Scores):
             information += np.outer(shared, shared / self.nuisance.information)
         return information
 
-    def partialled(self) -> Floats:
-        """The columns less their projection on the effects. As long as the data."""
-        return joined(each(_partialled, *self._arguments))[:, : self._width]
-
-    def by_row(self) -> Floats:
-        return joined(each(_row_scores, *self._score_arguments))[:, : self._size]
+    def loadings(self) -> Floats:
+        return joined(each(_partialled, *self.arguments))[:, : self._size]
 
     def repair_scales(self, program: str) -> Floats:
         """Stata scales regressors by their deviation. fixest has no constant beside effects."""
@@ -299,12 +305,8 @@ class DerivedScores(Scores):
         squares = self._accuracy.squares(self._weights, self._response)
         return self._loadings.T @ (self._loadings * squares[:, None] / self._copies())
 
-    def by_row(self) -> Floats:
-        rows = self._loadings * (self._weights * self._response)[:, None]
-        if self.nuisance is not None:
-            shared = joined(self.nuisance.cross) @ self._loadings
-            rows -= np.outer(joined(self.nuisance.errors), shared)
-        return rows
+    def loadings(self) -> Floats:
+        return self._loadings
 
     def information(self) -> Floats:
         information = self._loadings.T @ (self._loadings * self._weights[:, None])
@@ -312,6 +314,20 @@ class DerivedScores(Scores):
             shared = joined(self.nuisance.cross) @ self._loadings
             information += np.outer(shared, shared / self.nuisance.information)
         return information
+
+
+def partialled_columns(estimation: Estimation) -> Floats:
+    """The columns less their projection on the effects. As long as the data."""
+    return joined(each(_partialled, *_chunk_arguments(estimation)))[:, : len(estimation.positions)]
+
+
+def _chunk_arguments(estimation: Estimation) -> tuple[Shards[object], ...]:
+    optimum = estimation.optimum
+    return estimation.blocks, optimum.columns, optimum.point.states, optimum.projection.coefficients
+
+
+def _gram(sums: Floats) -> Floats:
+    return weighted_gram(sums, np.ones(sums.shape[1]))
 
 
 def _residual_sums(state: State) -> Floats:
@@ -337,7 +353,7 @@ class _Pull(NamedTuple):
     shared: Floats
 
 
-def _score_chunks(
+def score_chunks(
     block: Block,
     columns: Columns,
     state: State,
@@ -371,7 +387,7 @@ def _outer(
     frequency: bool,
 ) -> Floats:
     gram = np.zeros((WIDTH * len(projection),) * 2)
-    for rows, work, scores in _score_chunks(block, columns, state, projection, pull):
+    for rows, work, scores in score_chunks(block, columns, state, projection, pull):
         copies = block.weights[rows] if frequency and block.weights is not None else 1
         gram += weighted_gram(work, scores**2 / copies)
     return gram
@@ -388,7 +404,7 @@ def _noise(
     squares = accuracy.squares(state.weights, state.response)
     if frequency and block.weights is not None:
         squares /= block.weights
-    chunks = _score_chunks(block, columns, state, projection)
+    chunks = score_chunks(block, columns, state, projection)
     empty = np.zeros((WIDTH * len(projection),) * 2)
     return sum((weighted_gram(work, squares[rows]) for rows, work, _ in chunks), empty)
 
@@ -404,21 +420,12 @@ def _add_scores(
 ) -> None:
     codes = codes.astype(np.int64, copy=False)
     for batch in pack_batches(block.effects, len(projection)):
-        for rows, work, scores in _score_chunks(block, columns, state, projection, pull, batch):
+        for rows, work, scores in score_chunks(block, columns, state, projection, pull, batch):
             add_packs_by_code(codes[rows], work, scores, sums[batch])
 
 
 def _partialled(block: Block, columns: Columns, state: State, projection: Floats) -> Floats:
     result = np.empty((len(block), WIDTH * len(projection)))
-    for rows, work, _ in _score_chunks(block, columns, state, projection):
+    for rows, work, _ in score_chunks(block, columns, state, projection):
         result[rows] = unpacked(work)
-    return result
-
-
-def _row_scores(
-    block: Block, columns: Columns, state: State, projection: Floats, pull: _Pull | None
-) -> Floats:
-    result = np.empty((len(block), WIDTH * len(projection)))
-    for rows, work, scores in _score_chunks(block, columns, state, projection, pull):
-        result[rows] = unpacked(work) * scores[:, None]
     return result

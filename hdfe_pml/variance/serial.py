@@ -100,6 +100,11 @@ class DriscollKraay(_Serial):
     time: str
     lags: int | None = None
 
+    @property
+    def units(self) -> tuple[Ids, ...]:
+        """Periods, though near ones are not independent either."""
+        return (self.ids,)
+
 
 def _bartlett(sums: Floats, units: Integers, times: Integers, lags: int) -> tuple[Floats, bool]:
     """For cells sorted by unit and time. Also says whether any two were close enough to count."""

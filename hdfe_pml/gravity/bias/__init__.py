@@ -1,0 +1,1 @@
+"""The incidental-parameter bias of gravity PPML, and its corrections."""
