@@ -25,7 +25,7 @@ from hdfe_pml.runtime.progress import showing_progress
 from hdfe_pml.variance.choosing import variance_kind, variance_of
 from hdfe_pml.variance.covariance import CONVENTIONS, Variance
 from hdfe_pml.variance.degrees import absorbed_table
-from hdfe_pml.variance.effective import effective_clusters, few_clusters_remark
+from hdfe_pml.variance.effective import effective_clusters, few_clusters_caveat
 from hdfe_pml.variance.leverage.kinds import Prepared
 from hdfe_pml.variance.sandwich import VarianceKind, one_term
 from hdfe_pml.variance.scores import EstimationScores
@@ -89,17 +89,15 @@ class FittedRows:
         return variance._replace(remarks=(*variance.remarks, *respelt))
 
     def with_effective_clusters(self, variance: Variance) -> Variance:
-        """With a remark, if they are too few for this kind of variance."""
+        """With a caveat, if they are too few for this kind of variance."""
         with single_threaded_blas():
             counts = effective_clusters(self.scores, self.kind.units)
         counts[variance.missing] = np.nan
-        remarks = few_clusters_remark(self.estimation.names, counts, self.kind)
-        return variance._replace(
-            effective=tuple(counts.tolist()), remarks=variance.remarks + remarks
-        )
+        caveat = few_clusters_caveat(self.estimation.names, counts, self.kind)
+        return variance._replace(effective=tuple(counts.tolist()), caveat=caveat)
 
     def joint_degrees(self, matrix: Floats) -> float:
-        """Under `BiasReduced`, for a test of the combinations in the matrix's rows."""
+        """Where tests use t, for a test of the combinations in the matrix's rows."""
         with showing_progress("Degrees of freedom"), single_threaded_blas():
             prepared = self.kind.prepared(self.scores)
             assert isinstance(prepared, Prepared)

@@ -39,6 +39,8 @@ def with_squared_index(estimation: Estimation, is_whole: bool) -> EstimationScor
         raise DataError(
             "RESET has nothing to test: the squared index is collinear with the regressors and "
             "effects, as in a saturated model or with one dummy alone, or separates the zeros."
+            + ' index="whole" squares the effects too, but rejects too often.'
+            * (not is_whole and bool(estimation.dataset.model.effects))
         )
     return EstimationScores(larger)
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 import hdfe_pml as hp
+from hdfe_pml.cli.bias import bias
 from hdfe_pml.cli.check import check
 from hdfe_pml.cli.commands import add_command
 from hdfe_pml.cli.console import plain_messages
@@ -14,6 +15,7 @@ from hdfe_pml.cli.counterfactual import counterfactual
 from hdfe_pml.cli.demo import demo
 from hdfe_pml.cli.elasticity import elasticity
 from hdfe_pml.cli.fit import fit
+from hdfe_pml.cli.margins import margins
 from hdfe_pml.cli.resistance import resistance
 from hdfe_pml.cli.stata import stata
 from hdfe_pml.cli.table import table
@@ -27,7 +29,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (fit, stata, table, check, counterfactual, elasticity, zeros, resistance, demo):
+for command in (
+    fit,
+    stata,
+    table,
+    margins,
+    check,
+    bias,
+    counterfactual,
+    elasticity,
+    zeros,
+    resistance,
+    demo,
+):
     add_command(app, command)
 
 

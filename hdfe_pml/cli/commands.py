@@ -4,7 +4,7 @@ A group is a dataclass whose fields are annotated as typer options. A command ta
 parameter, and `--help` lists its options under the first line of its docstring.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
 from functools import wraps
 from inspect import Parameter, Signature, signature
@@ -82,6 +82,15 @@ def flag(name: str) -> str:
 def given(**values: Any) -> dict[str, Any]:
     """Those that the user set, so that the library's defaults hold for the rest."""
     return {name: value for name, value in values.items() if value is not None and value != []}
+
+
+def named_values(flag: str, texts: Sequence[str] | None) -> dict[str, str]:
+    """From a repeated option, each NAME=VALUE."""
+    pairs = [text.partition("=") for text in texts or ()]
+    for name, sign, _ in pairs:
+        if not sign or not name or [pair[0] for pair in pairs].count(name) > 1:
+            raise SpecificationError(f"{flag} {name} must be NAME=VALUE, and each name given once.")
+    return {name: value for name, _, value in pairs}
 
 
 def refuse(reason: str, **values: object) -> None:

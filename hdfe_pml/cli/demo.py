@@ -6,10 +6,6 @@ import hdfe_pml as hp
 from hdfe_pml.cli.commands import option
 
 _FORMULA = "trade ~ rta + log_tariff | exporter^year + importer^year + exporter^importer"
-_CAVEAT = (
-    "Countries here differ less in size than real ones. Where a few flows carry most\n"
-    "of the weight, clustered errors are too small."
-)
 
 
 def demo(
@@ -18,8 +14,8 @@ def demo(
     seed: Annotated[int, option("Another seed draws another panel (default 0).", "N")] = 0,
 ) -> None:
     """Fit a three-way gravity model to simulated trade, beside the truth."""
-    panel = hp.simulate_gravity(countries, years, seed=seed, size_spread=0.5)
-    fit = hp.ppml(_FORMULA, panel, cluster="exporter^importer")
+    panel = hp.simulate_gravity(countries, years, seed=seed)
+    fit = hp.ppml(_FORMULA, panel, vcov=hp.Jackknife("exporter^importer"))
     truth = panel.attrs["truth"]
     table = fit.tidy().reindex(list(truth))[["estimate", "std_error", "lower", "upper"]]
     table.insert(0, "truth", list(truth.values()))
@@ -30,6 +26,7 @@ def demo(
         fit.summary(),
         "The truth, beside the estimates and their 95% intervals:\n"
         + table.rename_axis(None).to_string(float_format="{:.4f}".format),
-        _CAVEAT,
+        "A few large flows carry most of the weight, as in world trade, so these are jackknife\n"
+        "intervals. The usual clustered ones would be too narrow.",
         sep="\n\n",
     )

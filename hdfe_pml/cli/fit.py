@@ -1,7 +1,11 @@
 """`hdfe-pml fit`."""
 
+from dataclasses import replace
+from typing import Annotated
+
+import hdfe_pml as hp
 from hdfe_pml.cli.cluster import ClusterOptions
-from hdfe_pml.cli.commands import refuse
+from hdfe_pml.cli.commands import refuse, switch
 from hdfe_pml.cli.options import (
     EstimatorOptions,
     File,
@@ -15,6 +19,8 @@ from hdfe_pml.cli.outputs import Outputs
 from hdfe_pml.cli.reports import ReportOptions
 from hdfe_pml.cli.saving import SaveOptions
 from hdfe_pml.design.formula import parse_formula
+from hdfe_pml.results.fit import record_of
+from hdfe_pml.results.summary import fixed
 
 
 def fit(
@@ -28,6 +34,7 @@ def fit(
     reading: FileOptions,
     solving: SolverOptions,
     dask: ClusterOptions,
+    reset: Annotated[bool, switch("--reset", "Add the RESET test to the notes.")] = False,
 ) -> None:
     """Fit a Poisson or related model with fixed effects to a file.
 
@@ -58,4 +65,11 @@ def fit(
         refuse("on a cluster; in Python, fit.predict() gives a Dask Series to save", **rows)
     with dask.opened(data) as table:
         result = estimate(formula, table, **keywords)
-        outputs.finish(report.render(result), save.tables(result, data))
+        tables = save.tables(result, data, report.confidence(result))
+        outputs.finish(report.render(_with_reset(result) if reset else result), tables)
+
+
+def _with_reset(fit: hp.Fit) -> hp.Fit:
+    record, test = record_of(fit), fit.reset()
+    line = f"RESET: p = {fixed(test.p_value, 4)}, that {test.hypotheses[0]}."
+    return hp.Fit(replace(record, remarks=(*record.remarks, line)))

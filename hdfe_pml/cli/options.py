@@ -110,7 +110,10 @@ class EstimatorOptions:
 
 # Each field of these classes is the option of the same name.
 _VARIANCES: dict[str, Any] = {
+    "jackknife": hp.Jackknife,
+    "bias-reduced": hp.BiasReduced,
     "dyadic": hp.Dyadic,
+    "conley": hp.Conley,
     "newey-west": hp.NeweyWest,
     "driscoll-kraay": hp.DriscollKraay,
     "bootstrap": hp.Bootstrap,
@@ -127,7 +130,7 @@ class VarianceOptions:
     ] = None
     vcov: Annotated[Text, option(f"{', '.join(_KINDS)}.", "KIND")] = None
     repair: Annotated[
-        Text, option("Multi-way or dyadic: slopes (default), stata or none.", "RULE")
+        Text, option("Multi-way, dyadic, conley: slopes (default), stata or none.", "RULE")
     ] = None
     exporter: Annotated[Text, option("dyadic: one side of the pair.", "COLUMN")] = None
     importer: Annotated[Text, option("dyadic: the other side.", "COLUMN")] = None
@@ -135,7 +138,12 @@ class VarianceOptions:
     panel: Annotated[Text, option("newey-west: the panel unit.", "TERM")] = None
     lags: Annotated[Count, option("newey-west, driscoll-kraay: the longest lag.", "N")] = None
     draws: Annotated[Count, option(f"bootstrap: draws (default {hp.Bootstrap.draws}).", "N")] = None
-    seed: Annotated[Count, option(f"bootstrap: seed (default {hp.Bootstrap.seed}).", "N")] = None
+    seed: Annotated[Count, option("bootstrap, jackknife, bias-reduced (default 0).", "N")] = None
+    distribution: Annotated[Text, option("jackknife: t (default) or normal.", "NAME")] = None
+    latitude: Annotated[Text, option("conley: in degrees.", "COLUMN")] = None
+    longitude: Annotated[Text, option("conley: in degrees.", "COLUMN")] = None
+    cutoff: Annotated[float | None, option("conley: in kilometres.", "KM")] = None
+    kernel: Annotated[Text, option("conley: uniform (default) or bartlett.", "NAME")] = None
     convention: Convention = None
 
     def keywords(self) -> dict[str, Any]:

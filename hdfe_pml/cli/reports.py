@@ -24,7 +24,8 @@ _BY_SUFFIX = {
     ".tex": "latex",
     ".html": "html",
 }
-_FORMATS = ("table", "json", "csv", *MARKUP)
+_PLAIN = ("table", "json", "csv")
+_FORMATS = (*_PLAIN, *MARKUP)
 
 Output = Annotated[
     str | None, option("Write the results here, not to the screen.", "PATH", "--output", "-o")
@@ -52,37 +53,73 @@ def chosen_format(name: str | None, output: str | None, formats: Sequence[str]) 
     return name
 
 
+Level = Annotated[float | None, option("Of the intervals: 0.95 (default) or 95.", "X")]
+
+
+def _as_share(level: float | None, default: float = 0.95) -> float:
+    if level is not None and not (0 < level < 1 or 10 <= level < 100):
+        raise SpecificationError(f"--level must be such as 0.95 or 95, not {level:g}.")
+    return default if level is None else level if level < 1 else level / 100
+
+
+@dataclass(frozen=True)
+class EstimatesOptions:
+    """Results."""
+
+    format: Annotated[str | None, format_option(_PLAIN)] = None
+    output: Output = None
+    level: Level = None
+
+    def __post_init__(self) -> None:
+        chosen_format(self.format, self.output, _PLAIN)
+        _as_share(self.level)
+
+    @property
+    def confidence(self) -> float:
+        """The level, between 0 and 1."""
+        return _as_share(self.level)
+
+    def render(self, table: Any) -> str:
+        """A table that is laid out as `tidy` is."""
+        format, rows = chosen_format(self.format, self.output, _PLAIN), table.reset_index()
+        if format == "json":
+            return json_text(rows.to_dict("records"))
+        return csv_text(rows) if format == "csv" else repr(table)
+
+
 @dataclass(frozen=True)
 class ReportOptions:
     """Results."""
 
     format: Annotated[str | None, format_option(_FORMATS)] = None
     output: Output = None
-    level: Annotated[float | None, option("Of the intervals: 0.95 (default) or 95.", "X")] = None
+    level: Level = None
     irr: Annotated[bool, switch("--irr", "Show incidence-rate ratios, exp(b).")] = False
 
     def __post_init__(self) -> None:
         if self._format in MARKUP:
             refuse(f"to a {self._format} table, which has no intervals", level=self.level)
-        if self.level is not None and not (0 < self.level < 1 or 10 <= self.level < 100):
-            raise SpecificationError(f"--level must be such as 0.95 or 95, not {self.level:g}.")
+        _as_share(self.level)
 
     @property
     def _format(self) -> str:
         return chosen_format(self.format, self.output, _FORMATS)
 
+    def confidence(self, fit: hp.Fit) -> float:
+        """The level, between 0 and 1."""
+        return _as_share(self.level, (record_of(fit).display or (0.95,))[0])
+
     def render(self, fit: hp.Fit) -> str:
         """The results. A Stata command's level and irr hold where the options do not set them."""
         record = record_of(fit)
-        level, irr = record.display or (0.95, False)
-        if self.level is not None:
-            level = self.level if self.level < 1 else self.level / 100
-        irr = irr or self.irr
+        level, irr = self.confidence(fit), self.irr or bool(record.display and record.display[1])
         if self._format == "table":
             return str(fit.summary(level, irr=irr))
         if self._format == "json":
             return json_text(as_document(record, level, irr))
-        for note in record.remarks + record.variance.remarks:  # the others were warnings
+        for note in (
+            record.remarks + record.variance.remarks + record.caveats
+        ):  # others were warnings
             tell(f"Note: {note}")
         if self._format in MARKUP:
             return MARKUP[self._format](hp.table(fit, irr=irr))

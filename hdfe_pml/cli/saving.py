@@ -9,7 +9,7 @@ import pandas as pd
 
 import hdfe_pml as hp
 from hdfe_pml.analysis.prediction import PREDICTIONS, RESIDUALS
-from hdfe_pml.cli.commands import option, refuse
+from hdfe_pml.cli.commands import option, refuse, switch
 from hdfe_pml.cli.console import tell
 from hdfe_pml.cli.frames import to_arrow, unused_name
 from hdfe_pml.cli.options import Text, Texts
@@ -34,6 +34,7 @@ class SaveOptions:
     residual: Annotated[
         Texts, option(f"Add residuals: {', '.join(RESIDUALS)}. May repeat.", "KIND")
     ] = None
+    intervals: Annotated[bool, switch("--intervals", "Add the error and limits of mu.")] = False
     save_effects: Annotated[Text, option("The value of each level of each effect.", "PATH")] = None
     save_sample: Annotated[Text, option("Whether each row was used, or why not.", "PATH")] = None
     id: Ids = None
@@ -41,7 +42,12 @@ class SaveOptions:
     def claim(self, outputs: Outputs, file: hp.DataFile, saves_other_rows: bool = False) -> None:
         """Check all that can be checked before the fit."""
         if self.save_predictions is None:
-            refuse("without --save-predictions", predict=self.predict, residual=self.residual)
+            refuse(
+                "without --save-predictions",
+                predict=self.predict,
+                residual=self.residual,
+                intervals=self.intervals,
+            )
             if self.save_sample is None and not saves_other_rows:
                 refuse("unless rows are saved, as by --save-predictions", id=self.id)
         for kind in self.predict or ():
@@ -54,12 +60,17 @@ class SaveOptions:
         if self.id:
             require_columns(self.id, file.columns())
 
-    def tables(self, fit: hp.Fit, file: hp.DataFile, **others: pd.DataFrame) -> dict[str, Any]:
+    def tables(
+        self, fit: hp.Fit, file: hp.DataFile, level: float, **others: pd.DataFrame
+    ) -> dict[str, Any]:
         """By flag, what to write. `others` are further values by row, as `save_x=frame`."""
         by_row = {f"--{name.replace('_', '-')}": frame for name, frame in others.items()}
         if self.save_predictions is not None:
             columns = {kind: fit.predict(kind=kind) for kind in self.predict or ["mu"]}
             columns |= {f"{kind}_residual": fit.resid(kind) for kind in self.residual or ()}
+            if self.intervals:
+                limits = fit.predict_interval(level=level).drop(columns="estimate")
+                columns |= dict(limits.add_prefix("mu_").items())
             by_row["--save-predictions"] = pd.DataFrame(columns)
         if self.save_sample is not None:
             by_row["--save-sample"] = fit.sample.to_frame("sample")

@@ -62,4 +62,4 @@ def stata(
     if save_variables is None and created:
         warn(f"The command creates {created}. To keep them, add --save-variables PATH.")
     others = {} if save_variables is None else {"save_variables": variables}
-    outputs.finish(report.render(fit), save.tables(fit, data, **others))
+    outputs.finish(report.render(fit), save.tables(fit, data, report.confidence(fit), **others))

@@ -64,7 +64,7 @@ def simulate_gravity(
     random. `extra_regressors` adds the columns `x1`, `x2`, ... to the panel, the model and the
     truth. `ids` gives countries three-letter codes or integers; nothing else depends on it.
     `size_spread` is the deviation of countries' log size. At 2, as in world trade, a few flows
-    carry most of the weight, and clustered errors are too small.
+    carry most of the weight, and clustered errors are too small: use `Jackknife`.
     """
     whole_number("countries", countries, 2)
     whole_number("years", years, 1)

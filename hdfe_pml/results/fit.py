@@ -102,7 +102,7 @@ class Fit(MaketablesPlugin):
         return self._record.tidy(level, irr)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Confidence limits: normal ones, or by t under `BiasReduced`."""
+        """Confidence limits: normal ones, or by t under `Jackknife` and `BiasReduced`."""
         return self.tidy(level)[["lower", "upper"]]
 
     def summary(self, level: float = 0.95, *, irr: bool = False) -> Summary:
@@ -248,7 +248,7 @@ class Fit(MaketablesPlugin):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the estimates should know, in words."""
-        return replace(self._record, variance=self._variance).notes
+        return self._record.notes
 
     @property
     def convergence(self) -> Convergence:

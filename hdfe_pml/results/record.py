@@ -110,12 +110,17 @@ class Record:
     @property
     def cautions(self) -> tuple[str, ...]:
         """The notes that belong under a table."""
-        return self.warnings + self.variance.notes + self.variance.remarks
+        return self.notes[len(self.remarks) :] + self.caveats
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What the effective number of clusters shows, once it is counted."""
+        return (self.variance.caveat,) * bool(self.variance.caveat)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """All that a reader should know."""
-        return self.remarks + self.cautions
+        """What was found in fitting that a reader should know."""
+        return self.remarks + self.warnings + self.variance.notes + self.variance.remarks
 
     @property
     def df_model(self) -> int:

@@ -44,7 +44,7 @@ def summarise(record: Record, level: float, irr: bool) -> Summary:
         notes.append("? More may be redundant.")
     title = f"{record.family} pseudo-maximum likelihood"
     title = "Ordinary least squares" if record.family == LINEAR else title
-    return Summary(title, description, statistics, tables, [*notes, *record.notes])
+    return Summary(title, description, statistics, tables, [*notes, *record.notes, *record.caveats])
 
 
 def _goodness_rows(record: Record) -> list[tuple[str, str]]:

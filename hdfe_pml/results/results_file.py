@@ -60,6 +60,7 @@ def as_document(record: Record, level: float = 0.95, irr: bool = False) -> dict[
             "variance": {name: getattr(variance, name) for name in (*_OF_VARIANCE, "floor")},
             "degrees": variance.degrees,
             "effective": variance.effective,
+            "caveat": variance.caveat,
             "bias": record.bias,
             "variance_terms": record.statistics.variance_terms,
             "infinite": [name for name, value in figures.items() if value == math.inf],
@@ -99,6 +100,8 @@ def _built_in(value: object) -> Any:
         return {str(key): _built_in(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_built_in(item) for item in value]
+    if not isinstance(value, str | int | float | None):  # such as a date
+        return str(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -189,6 +192,7 @@ def _read(document: Mapping[str, Any], extra: Mapping[str, Any]) -> Record:
         cluster_counts=tuple(figures["n_clusters"]),
         floor=None if floor is None else np.array(floor, float).reshape(size, size),
         degrees=extra.get("degrees") and _degrees(*extra["degrees"]),
+        caveat=extra.get("caveat", ""),
         effective=_numbers(extra.get("effective", ())),
         **{name: _frozen(extra["variance"][name]) for name in _OF_VARIANCE},
     )

@@ -87,6 +87,7 @@ class Variance(NamedTuple):
     residual_degrees: int | None = None  # if a dispersion was divided by them
     degrees: Degrees | None = None  # if tests use t and F
     effective: tuple[float, ...] = ()  # clusters for each statistic, once they are counted
+    caveat: str = ""  # what a summary or a table says if those are too few
 
     @property
     def _excess(self) -> Floats:

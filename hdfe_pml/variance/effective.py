@@ -66,13 +66,11 @@ def effective_clusters(scores: EstimationScores, terms: Sequence[Ids]) -> Floats
     return np.asarray(np.min(counts, axis=0))
 
 
-def few_clusters_remark(
-    slopes: Sequence[str], counts: Floats, kind: VarianceKind
-) -> tuple[str, ...]:
+def few_clusters_caveat(slopes: Sequence[str], counts: Floats, kind: VarianceKind) -> str:
     """One sentence, or none."""
     few = np.flatnonzero(counts[: len(slopes)] < FEW)
     if kind.allows_for_leverage or not len(few):
-        return ()
+        return ""
     low, high = (f"{count:.0f}" for count in (counts[few].min(), counts[few].max()))
     noun = "cluster" if kind.units else "observation"
     amount = plural(int(low), noun) if low == high else f"{low} to {high} {noun}s"
@@ -81,7 +79,7 @@ def few_clusters_remark(
         remedy = "Jackknife, on clusters that hold the correlated rows"
     names = in_words([slopes[at] for at in few.tolist()])
     subject = f"intervals for {names} are" if len(few) > 1 else f"interval for {names} is"
-    return (f"The {subject} too narrow, with effectively only {amount}: use vcov={remedy}.",)
+    return f"The {subject} too narrow, with effectively only {amount}: use vcov={remedy}."
 
 
 def _variance_sums(block: Block, state: State, working: _Working) -> Floats:

@@ -101,13 +101,15 @@ def test_reset(case, cluster):
     frame = case.frame.assign(square=(np.log(case.dense().mu) - case.offset) ** 2)
     larger = case.dense(["x1", "x2", "square"], frame, cluster=cluster)
     z = larger.coef["square"] / larger.se["square"]
-    test = case.fit(cluster=cluster or None).reset()
+    test = case.fit(cluster=cluster or None).reset("whole")
     assert_allclose([test.statistic, test.p_value], [z**2, 2 * stats.norm.sf(abs(z))], rtol=1e-6)
 
 
 def test_reset_with_sparse_columns_and_with_nothing_to_test(panel):
-    dummies = hp.ppml("y ~ x1 + i(g) | a", panel).reset()
-    assert_allclose(dummies.statistic, hp.ppml("y ~ x1 | a + g", panel).reset().statistic, 1e-6)
+    dummies = hp.ppml("y ~ x1 + i(g) | a", panel).reset("whole")
+    assert_allclose(
+        dummies.statistic, hp.ppml("y ~ x1 | a + g", panel).reset("whole").statistic, 1e-6
+    )
     for formula in ("y ~ x2", "y ~ 1 | a", "y ~ 1"):
         with pytest.raises(hp.DataError, match="nothing to test"):
             hp.ppml(formula, panel).reset()

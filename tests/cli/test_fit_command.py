@@ -106,7 +106,7 @@ def test_csv_lists_omitted_terms_and_warns_in_one_line(run, data):
     assert table.loc["x1", "irr"] == pytest.approx(np.exp(clean.coef()["x1"]))
     assert table.loc["embargo", "omitted"].startswith("separated")
     assert table.loc["coarse", "omitted"].startswith("collinear")
-    assert [line.split(":")[0] for line in err.splitlines()] == ["Warning", "Note", "Note"]
+    assert [line.split(":")[0] for line in err.splitlines()] == ["Warning", "Note", "Note", "Note"]
 
 
 @pytest.mark.parametrize(

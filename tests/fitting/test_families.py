@@ -125,7 +125,7 @@ def test_refits_and_frequency_weights(panel, name):
     )
     eta = fit.predict(kind="eta")
     larger = estimator("y ~ s + x1 + x2 | a + b", panel.assign(s=eta**2), cluster="h")
-    assert_allclose(fit.reset().statistic, larger.tidy().loc["s", "z"] ** 2, 1e-5)
+    assert_allclose(fit.reset("whole").statistic, larger.tidy().loc["s", "z"] ** 2, 1e-5)
     random, draws = np.random.default_rng(0), []
     for _ in range(3):
         drawn = random.multinomial(12, np.ones(12) / 12)[panel["h"]]

@@ -38,12 +38,12 @@ class Dense:
             steps.append(np.linalg.lstsq(*kept, rcond=1e-9)[0][: self.count])
         return (1 - 1 / len(steps)) * np.transpose(steps) @ steps
 
-    def forms(self):
+    def forms(self, power=0.5):
         """By cluster and coefficient, the vector whose product with the errors is the score."""
         vectors = []
         for rows in self.members:
             values, axes = np.linalg.eigh(self.left[np.ix_(rows, rows)])
-            root = axes[:, values > 1e-9] / values[values > 1e-9] ** 0.25
+            root = axes[:, values > 1e-9] / values[values > 1e-9] ** (power / 2)
             vectors.append(self.inverse[: self.count, rows] @ root @ root.T @ self.left[rows])
         return np.array(vectors)
 
@@ -51,9 +51,9 @@ class Dense:
         sums = self.forms() @ self.residuals
         return sums.T @ sums
 
-    def degrees(self, matrix):
+    def degrees(self, matrix, power=0.5):
         """Hotelling's, from the variance of each entry of the standardised matrix."""
-        forms = np.asarray(matrix, float) @ self.forms()
+        forms = np.asarray(matrix, float) @ self.forms(power)
         forms = np.linalg.inv(np.linalg.cholesky(np.einsum("gan,gbn", forms, forms))) @ forms
         count, spread = forms.shape[1], 0
         for a, b in np.ndindex(count, count):
@@ -67,13 +67,11 @@ def slopes(fit):
 
 
 def check(fit, dense, cluster):
-    np.testing.assert_allclose(
-        slopes(fit.with_vcov(hp.Jackknife(cluster))), dense.jackknife(), 1e-6
-    )
-    reduced = fit.with_vcov(hp.BiasReduced(cluster))
-    np.testing.assert_allclose(slopes(reduced), dense.bias_reduced(), 1e-6)
-    degrees = [dense.degrees(row[None]) for row in np.eye(dense.count)]
-    np.testing.assert_allclose(reduced.tidy()["df"][:-1], degrees, 1e-6)
+    for kind, matrix in (hp.Jackknife, dense.jackknife()), (hp.BiasReduced, dense.bias_reduced()):
+        ours = fit.with_vcov(kind(cluster))
+        np.testing.assert_allclose(slopes(ours), matrix, 1e-6)
+        degrees = [dense.degrees(row[None], kind.power) for row in np.eye(dense.count)]
+        np.testing.assert_allclose(ours.tidy()["df"][:-1], degrees, 1e-6)
 
 
 @pytest.fixture(params=["blocks", "Lanczos", "Lanczos and conjugate gradients", "no elimination"])
@@ -202,7 +200,9 @@ def test_randomised_leverages_are_within_their_stated_error(cluster, monkeypatch
     monkeypatch.setattr(
         planning, "_written_out", lambda hat, *_: planning.Plan(hat, [], [], [], np.inf, 0)
     )
-    first, again, other = (fit.with_vcov(hp.Jackknife(cluster, seed)) for seed in (0, 0, 1))
+    first, again, other = (
+        fit.with_vcov(hp.Jackknife(cluster, seed, "normal")) for seed in (0, 0, 1)
+    )
     assert first.se()["x"] == again.se()["x"] != other.se()["x"]
     stated = float(first.notes[-1].split("about ")[1].rstrip("%.")) / 100
     assert stated < 0.01

@@ -72,7 +72,7 @@ def bias_correction(
                 )
         elif panel.has_pair_effects:
             bias, how = analytical_bias(scores, panel), "analytical"
-        prepared = Prepared(Jackknife(f"`{exporter}`^`{importer}`"), scores)
+        prepared = Prepared(Jackknife(f"`{exporter}`^`{importer}`", distribution="normal"), scores)
         variance = _corrected_variance(scores, prepared)
     largest = 1 - prepared.leverage.smallest_gap
     doubts += _home_sales(scores, panel, largest)

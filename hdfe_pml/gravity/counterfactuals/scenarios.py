@@ -23,6 +23,7 @@ class Scenario:
     effects: Floats
     differences: Floats  # row by changed regressor
     variance: Floats
+    degrees: float | None  # the fewest of their t distributions, if the fit uses those
 
     @classmethod
     def of(
@@ -55,10 +56,11 @@ class Scenario:
         _require_identified(fit, terms, differences)
         terms, differences = terms[changed], differences[:, changed]
         effects = differences @ fit.coef()[terms].to_numpy() + after.offset - before.offset
-        return cls(effects, differences, fit.vcov().loc[terms, terms].to_numpy())
+        degrees = fit.tidy()["df"][terms].min() if "df" in fit.tidy() and len(terms) else None
+        return cls(effects, differences, fit.vcov().loc[terms, terms].to_numpy(), degrees)
 
     def draw(self, count: int, seed: int) -> Iterator[Floats]:
-        """Effects under coefficients from their estimated normal distribution."""
+        """Effects under coefficients from their estimated distribution, normal or t."""
         scales = np.sqrt(abs(self.variance.diagonal()))
         scales[scales == 0] = 1
         correlation = self.variance / np.outer(scales, scales)
@@ -69,7 +71,11 @@ class Scenario:
             )
         values, vectors = np.linalg.eigh(correlation)
         root = scales[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        for noise in np.random.default_rng(seed).standard_normal((count, len(scales))):
+        random = np.random.default_rng(seed)
+        noises = random.standard_normal((count, len(scales)))
+        if self.degrees is not None:
+            noises /= np.sqrt(random.chisquare(self.degrees, (count, 1)) / self.degrees)
+        for noise in noises:
             yield self.effects + self.differences @ (root @ noise)
 
 

@@ -81,15 +81,18 @@ class DenseInverse:
             self._strips += strips
 
     def __call__(self, right: Floats) -> Floats:
+        shares = min(SHARES, self._entries.size // STRIP**2 // SHARES + 1)
+
         def share(first: int) -> Floats:
             solution = np.zeros(right.shape)
-            for strip in self._strips[first::SHARES]:
+            for strip in self._strips[first::shares]:
                 earlier, own = np.split(strip.levels, [strip.first])
                 solution[own] += strip.entries @ right[strip.levels]
-                solution[earlier] += strip.entries[:, : strip.first].T @ right[own]
+                if strip.first:
+                    solution[earlier] += strip.entries[:, : strip.first].T @ right[own]
             return solution
 
-        return total(share, Shards(range(min(SHARES, len(self._strips) or 1)), self._runner))
+        return total(share, Shards(range(shares), self._runner))
 
     def blocks(self, rows: Integers) -> Floats:
         """US⁻U' on each line of `rows`."""

@@ -7,7 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from hdfe_pml.arrays import Floats, reciprocal, sums_by_code
-from hdfe_pml.errors import whole_number
+from hdfe_pml.errors import require_choice, whole_number
+from hdfe_pml.runtime.progress import report
 from hdfe_pml.variance.covariance import Degrees, Ids, Variance
 from hdfe_pml.variance.leverage.clusters import Leverage
 from hdfe_pml.variance.leverage.satterthwaite import QuadraticForm, all_products, traces
@@ -29,6 +30,11 @@ class _Adjusted(VarianceKind):
     seed: int = 0
     power: ClassVar[float]  # of (I - H)⁻¹, by which each cluster's residuals are multiplied
     allows_for_leverage = True
+
+    @property
+    def uses_t(self) -> bool:
+        """In its tests and intervals."""
+        return True
 
     def __post_init__(self) -> None:
         self._require_columns(*["cluster"] * (self.cluster is not None))
@@ -58,15 +64,27 @@ class Jackknife(_Adjusted):
     """CR3: (G-1)/G times the sum of the squared changes from leaving out each cluster.
 
     Each change is one Newton step, in which the effects are estimated again. Use it where a few
-    clusters carry most of the weight, as in trade data.
+    clusters carry most of the weight, as in trade data, or are treated.
 
     Args:
         cluster: One term, such as `"exporter^importer"`. Without it, each observation is a
             cluster, which is HC3.
         seed: For the randomised leverages that very large effects need.
+        distribution: Of tests and intervals: `"t"`, with Satterthwaite's degrees of freedom, or
+            `"normal"`, which is quicker for many coefficients but too narrow for few clusters.
     """
 
+    distribution: str = "t"
     power = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("distribution", self.distribution, ("t", "normal"))
+
+    @property
+    def uses_t(self) -> bool:
+        """In its tests and intervals."""
+        return self.distribution == "t"
 
 
 @dataclass(frozen=True)
@@ -100,7 +118,7 @@ class Prepared(VarianceKind):
             clusters, self.count = np.arange(int(estimation.row_counts[0])), scores.nobs
             if estimation.dataset.model.is_frequency_weighted:
                 copies = estimation.user_weights()
-        lanes = 2 + (len(scores.influence) if isinstance(kind, BiasReduced) else 0)
+        lanes = 2 + len(scores.influence) * kind.uses_t
         self.leverage = Leverage(estimation, clusters, copies, kind.seed, lanes)
 
     @cached_property
@@ -173,7 +191,7 @@ class Prepared(VarianceKind):
 
     def degrees(self, scores: Scores, joint: bool) -> Degrees | None:
         """Satterthwaite's. If `joint` and the statistics are few, for any test of them."""
-        if not isinstance(self.kind, BiasReduced):
+        if not self.kind.uses_t:
             return None
         loadings = scores.loadings() * self.leverage.roots[:, None]
         if joint and len(scores.influence) <= MOST_JOINT:
@@ -181,8 +199,10 @@ class Prepared(VarianceKind):
             form = QuadraticForm(self.leverage, *self._both(loadings / norms))
             moments = scores.influence * norms, form.mean, form.sum_of(all_products)
             return Degrees.of_moments(*moments, form.is_exact)
-        both = self._both(loadings @ scores.influence.T)
-        each = [self._degrees(*(part[:, [at]] for part in both)) for at in range(both[0].shape[1])]
+        both, each, count = self._both(loadings @ scores.influence.T), [], len(scores.influence)
+        for at in range(count):
+            report(f"degrees of freedom {at + 1:,} of {count:,}")
+            each.append(self._degrees(both[0][:, [at]], both[1][:, [at]], count))
         return Degrees(tuple(value for value, _ in each), all(exact for _, exact in each))
 
     def joint_degrees(self, scores: Scores, matrix: Floats) -> float:
@@ -191,14 +211,16 @@ class Prepared(VarianceKind):
         return self._degrees(*self._both(loadings))[0]
 
     def _both(self, loadings: Floats) -> tuple[Floats, Floats]:
-        """(I - H)^(-1/2) times them, and (I - H)^(1/2)."""
-        adjusted = self.leverage.adjusted(loadings, 0.5)[0]
-        return adjusted, self.leverage.adjusted(loadings, -0.5)[0]
+        """Adjusted as the residuals are, and that times each cluster's own I - H."""
+        adjusted, lost = self.leverage.adjusted(loadings, power := self.kind.power)
+        return adjusted, loadings - lost if power == 1 else self.leverage.adjusted(
+            loadings, power - 1
+        )[0]
 
-    def _degrees(self, adjusted: Floats, residual: Floats) -> tuple[float, bool]:
+    def _degrees(self, adjusted: Floats, residual: Floats, repeats: int = 1) -> tuple[float, bool]:
         values, vectors = np.linalg.eigh(adjusted.T @ residual)
         if not values[0] > 1e-14 * values[-1]:
             return np.nan, True
         whitening, count = vectors / np.sqrt(values), len(values)
-        form = QuadraticForm(self.leverage, adjusted @ whitening, residual @ whitening)
+        form = QuadraticForm(self.leverage, adjusted @ whitening, residual @ whitening, repeats)
         return count * (count + 1) / float(form.sum_of(traces)), form.is_exact

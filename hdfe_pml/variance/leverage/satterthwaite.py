@@ -5,90 +5,90 @@ pₐ'(I - H)p_b of the adjusted loadings of every two clusters (Pustejovsky and 
 """
 
 from collections.abc import Callable, Iterator
-from operator import matmul
 
 import numpy as np
 from scipy import sparse
 
-from hdfe_pml.arrays import Floats
+from hdfe_pml.arrays import Floats, reciprocal
 from hdfe_pml.variance.leverage.clusters import Leverage
 from hdfe_pml.variance.leverage.hat import Sparse, coefficients
 
 EXACT_SECONDS = 1.0  # as `planning` counts them
-HEAVIEST, PROBES, BATCH_ENTRIES = 64, 32, 2**21
-Reduce = Callable[[Floats], Floats]  # sums a quadratic function over a stack of square matrices
+HEAVIEST, PROBES, BATCH_ENTRIES = 64, 32, 2**20
+Reduce = Callable[
+    [Floats], Floats
+]  # sums a quadratic function of matrices, stacked on the last axis
 
 
 def all_products(stack: Floats) -> Floats:
     """Of every two entries."""
-    flat = stack.reshape(len(stack), -1)
-    return (flat.T @ flat).reshape(stack.shape[1:] * 2)
+    flat = stack.reshape(len(stack) ** 2, -1)
+    return (flat @ flat.T).reshape(stack.shape[:2] * 2)
 
 
 def traces(stack: Floats) -> Floats:
     """tr(Ω²) + (tr Ω)², which is the summed variance of all entries."""
-    return np.asarray(
-        np.einsum("gab,gba", stack, stack) + np.square(np.einsum("gaa->g", stack)).sum()
-    )
+    return np.asarray(np.einsum("abg,bag", stack, stack) + np.square(np.trace(stack)).sum())
 
 
 class QuadraticForm:
     """For the statistics whose loadings, as `Leverage.adjusted` leaves them, are these columns."""
 
-    def __init__(self, leverage: Leverage, adjusted: Floats, residual: Floats) -> None:
-        """`residual` is each cluster's own block of I - H times `adjusted`."""
+    def __init__(
+        self, leverage: Leverage, adjusted: Floats, residual: Floats, repeats: int = 1
+    ) -> None:
+        """`residual` is each cluster's own I - H times `adjusted`. `repeats` share the time."""
         self._leverage, self._adjusted, rows = leverage, adjusted, np.arange(len(adjusted))
         self._members = Sparse((np.ones(len(rows)), (leverage.clusters, rows)))
         self._own = self._by_cluster(adjusted, residual)
         self._fitted = self._by_cluster(adjusted, adjusted) - self._own
-        self.mean = self._own.sum(axis=0)
-        hat, width = leverage.hat, adjusted.shape[1]
-        each_probe = leverage.plan.solve_seconds + 1e-9 * width * (hat.levels.nnz + len(rows))
-        self.is_exact = len(self._own) <= 2 * (HEAVIEST + PROBES) or (
-            len(self._own) * width * each_probe <= EXACT_SECONDS
+        self.mean, width, count = self._own.sum(axis=2), adjusted.shape[1], len(leverage.sizes)
+        each_probe = leverage.plan.solve_seconds + 1e-9 * width * (
+            leverage.hat.levels.nnz + len(rows)
         )
+        seconds = repeats * count * width * each_probe
+        self.is_exact = count <= 2 * (HEAVIEST + PROBES) or seconds <= EXACT_SECONDS
 
     def _by_cluster(self, first: Floats, second: Floats) -> Floats:
-        return np.stack([self._members @ (second * column[:, None]) for column in first.T], 1)
+        return np.array([(self._members @ (second * column[:, None])).T for column in first.T])
 
     def sum_of(self, reduce: Reduce) -> Floats:
         """Over all pairs of clusters."""
-        leverage, hat = self._leverage, self._leverage.hat
-        copies = np.ones(len(self._own)) if leverage.copies is None else leverage.copies
-        roots = np.sqrt(copies)[:, None, None]
-        total = reduce(self._own / roots) + reduce(self._fitted * np.sqrt(1 - roots**-2))
-        sums = []
+        leverage, hat, width = self._leverage, self._leverage.hat, len(self.mean)
+        copies = np.ones(len(leverage.sizes)) if leverage.copies is None else leverage.copies
+        total = reduce(self._own / np.sqrt(copies)) + reduce(self._fitted * np.sqrt(1 - 1 / copies))
+        members, sums = sparse.diags_array(copies**-0.5) @ self._members, []
         for column in self._adjusted.T:
-            weighted = sparse.diags_array(copies**-0.5) @ self._members.multiply(column).tocsr()
-            sums.append([weighted @ part for part in (hat.local, hat.levels, leverage.regressors)])
-        for probes in self._probes():
-            between = -self._fitted[..., None] * probes[:, None, None]
-            by_group, by_level, by_slope = (
-                np.hstack([part.T @ probes for part in parts]) for parts in zip(*sums, strict=True)
+            weighted = members.multiply(column).tocsr()
+            parts = (
+                weighted @ hat.local,
+                weighted @ hat.levels,
+                Sparse(weighted @ leverage.regressors),
             )
-            solved = *coefficients(leverage.solve, hat.links, by_group, by_level), by_slope
-            for a, parts in enumerate(sums):
-                between[:, a] += np.reshape(sum(map(matmul, parts, solved)), between[:, a].shape)
-            total += reduce(np.moveaxis(between, 3, 0).reshape(-1, *self.mean.shape))
+            sums.append(sparse.hstack(parts, format="csr"))
+        for probes in self._probes():
+            right = sparse.hstack([(probes @ part).T for part in sums]).toarray(order="C")
+            by_group, by_level, by_slope = np.split(right, np.cumsum(hat.links.shape))
+            solved = np.vstack(
+                [*coefficients(leverage.solve, hat.links, by_group, by_level), by_slope]
+            )
+            between, signs = np.empty((width, width, *probes.shape[::-1])), probes.tocoo()
+            for b, columns in enumerate(map(np.ascontiguousarray, np.split(solved, width, axis=1))):
+                for a, part in enumerate(sums):
+                    between[a, b] = part @ columns
+            between[..., signs.col, signs.row] -= self._fitted[..., signs.col] * signs.data
+            total += reduce(between.reshape(width, width, -1))
         return total
 
-    def _probes(self) -> Iterator[Floats]:
-        """Columns whose outer products add up to the identity: exactly, or beyond the heaviest
-        clusters on average.
-        """
-        count, random = len(self._own), np.random.default_rng(self._leverage.seed)
-        shares = np.einsum("gaa->ga", self._own) / np.maximum(np.diag(self.mean), 1e-300)
-        exact = np.argsort(-shares.sum(axis=1), kind="stable")[
-            : count if self.is_exact else HEAVIEST
-        ]
-        step = max(
-            BATCH_ENTRIES
-            // max(self._own.size, len(self.mean) * self._leverage.hat.links.shape[0]),
-            4,
-        )
-        for first in range(0, len(exact), step):
-            yield 1.0 * (np.arange(count)[:, None] == exact[first : first + step])
+    def _probes(self) -> Iterator[Sparse]:
+        """Their outer products add up to the identity: beyond the heaviest, only on average."""
+        count, random = len(self._leverage.sizes), np.random.default_rng(self._leverage.seed)
+        shares = self._own.diagonal() @ reciprocal(np.diag(self.mean))
+        exact = np.argsort(-shares, kind="stable")[: count if self.is_exact else HEAVIEST]
+        longest = max(self._own.size, len(self.mean) * sum(self._leverage.hat.links.shape))
+        step, identity = max(BATCH_ENTRIES // longest, 4), sparse.eye_array(count, format="csr")
+        yield from (identity[exact[first : first + step]] for first in range(0, len(exact), step))
         for first in range(0, 0 if self.is_exact else PROBES, step):
-            signs = random.choice([-1.0, 1.0], (count, min(step, PROBES - first)))
-            signs[exact] = 0
-            yield signs / np.sqrt(PROBES)
+            signs = random.choice([-1.0, 1.0], (min(step, PROBES - first), count))
+            signs[:, exact] = 0
+            yield Sparse(signs / np.sqrt(PROBES))
