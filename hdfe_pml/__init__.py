@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hdfe_pml.datasets.simulate import simulate_gravity
     from hdfe_pml.display.plots import coefplot, eventplot
     from hdfe_pml.display.tables import table
+    from hdfe_pml.estimators.many import fit_many
     from hdfe_pml.estimators.negbin import negbin
     from hdfe_pml.estimators.ols import ols
     from hdfe_pml.estimators.pml import mpml, pml, ppml
@@ -52,6 +53,7 @@ __all__ = [
     "check_separation",
     "coefplot",
     "eventplot",
+    "fit_many",
     "gravity",
     "load",
     "mpml",
@@ -69,6 +71,7 @@ __all__ = [
 _HOMES = {
     "display.plots": ["coefplot", "eventplot"],
     "display.tables": ["table"],
+    "estimators.many": ["fit_many"],
     "estimators.negbin": ["negbin"],
     "estimators.ols": ["ols"],
     "estimators.pml": ["mpml", "pml", "ppml"],

@@ -2,10 +2,12 @@
 
 import difflib
 import math
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any, TypeGuard
 
@@ -34,8 +36,14 @@ class HdfeWarning(UserWarning):
     """A result is valid, but easy to misread."""
 
 
+_collected = ContextVar[list[str] | None]("warnings", default=None)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the line that called into this package."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
     frame, depth = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("hdfe_pml"):
         frame, depth = frame.f_back, depth + 1
@@ -45,9 +53,21 @@ def warn(message: str) -> None:
 @contextmanager
 def silenced(pattern: str = "") -> Iterator[None]:
     """Ignore this package's warnings, or only those that start with `pattern`."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", pattern, HdfeWarning)
+    with collecting_warnings() as heard:
         yield
+    for message in heard:
+        if not re.match(pattern, message, re.IGNORECASE):
+            warn(message)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Hold back this package's warnings, in this thread alone."""
+    token = _collected.set(heard := list[str]())
+    try:
+        yield heard
+    finally:
+        _collected.reset(token)
 
 
 @contextmanager

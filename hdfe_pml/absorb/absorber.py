@@ -106,6 +106,10 @@ class Absorber:
             return ", ".join(sorted(names - {NO_LEVELS} or names))  # a block may be empty
         return "none" if self._preconditioner is None else self._preconditioner.name
 
+    def adopt(self, other: "Absorber") -> None:
+        """Take the patches and factors of one on the same rows."""
+        self._preconditioner = other._preconditioner
+
     def zeros(self, lanes: int) -> Shards[Floats]:
         """Coefficients to start from."""
         return each(_zeros, self.effects, pack_count(lanes))

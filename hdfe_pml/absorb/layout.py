@@ -214,6 +214,14 @@ def make_block(grouping: Grouping, values: RowValues, layout: Layout) -> Block:
     )
 
 
+def with_values(block: Block, values: RowValues) -> Block:
+    """The same rows, with another outcome, weights and offset."""
+    taken = (v if v is None else v.take(block.rows) for v in (values.weights, values.offset))
+    return Block(
+        block.rows, block.effects, block.groups, block.levels, values.y.take(block.rows), *taken
+    )
+
+
 def renumber(codes: Integers, level_count: int, first: int = 0) -> tuple[Integers, Integers]:
     """Codes counted from `first` in order of appearance, and the old code of each."""
     renumbered = np.empty(len(codes), np.uint32)

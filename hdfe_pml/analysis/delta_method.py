@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hdfe_pml.analysis.spellings import with_stand_ins
 from hdfe_pml.arrays import Floats
 from hdfe_pml.errors import SpecificationError, unknown_name
 
@@ -51,7 +52,12 @@ class Reader:
         return sides[0]
 
     def equations(self, text: str) -> list[Value]:
-        """What `a = b = c` says is zero. A lone expression is itself zero."""
+        """What `a = b = c` says is zero. A lone expression is itself zero.
+
+        As in Stata's test, there may be several: `a b`, or `(a = 1) (b = 2)`.
+        """
+        if isinstance(text, str) and text not in self.names and len(parts := _listed(text)) > 1:
+            return [value for part in parts for value in self.equations(part)]
         sides = self._sides(text)
         return [_combine(ast.Sub(), *pair) for pair in pairwise(sides)] or sides
 
@@ -61,9 +67,9 @@ class Reader:
         if text in self.names or text in self.omitted:
             return [self._coefficient(text)]
         self._text, self._quoted = text, dict[str, str]()
-        with_ticks = [re.escape(name) for name in self.names if "`" in name]
-        pattern = "|".join([*with_ticks, r"`([^`]*)`", r"\b_b\[([^\]]*)\]"])
-        code = re.sub(pattern, self._stand_in, text).replace("^", "**")
+        code = with_stand_ins(text, [*self.names, *self.omitted], self._stand_in).replace("^", "**")
+        if "#" in code:  # Python would read the rest as a comment
+            raise self._not_understood()
         try:
             trees = [ast.parse(side.strip(), mode="eval") for side in re.split("==?", code)]
             with np.errstate(all="ignore"):
@@ -73,8 +79,8 @@ class Reader:
         except (SyntaxError, ValueError, RecursionError, OverflowError):
             raise self._not_understood() from None
 
-    def _stand_in(self, match: re.Match[str]) -> str:
-        self._quoted[key := f"_quoted_{len(self._quoted)}"] = match[1] or match[2] or match[0]
+    def _stand_in(self, name: str) -> str:
+        self._quoted[key := f"_quoted_{len(self._quoted)}"] = name
         return key
 
     def _not_understood(self) -> SpecificationError:
@@ -115,6 +121,13 @@ class Reader:
                 gradient = slope(inner.value) * inner.gradient if inner.degree else inner.gradient
                 return Value(function(inner.value), gradient, 2 * inner.degree)
         raise self._not_understood()
+
+
+def _listed(text: str) -> list[str]:
+    if re.fullmatch(r"[\w.#\[\]\s]+", text) and not re.search(r"\s#|#\s|\[[^\]]*\s", text):
+        return [] if any(word.replace(".", "").isdigit() for word in text.split()) else text.split()
+    brackets = r"\(((?:[^()]|\([^()]*\))*)\)"
+    return re.findall(brackets, text) if re.fullmatch(rf"(?:\s*{brackets})+\s*", text) else []
 
 
 def _combine(operator: ast.operator, left: Value, right: Value) -> Value:

@@ -68,7 +68,7 @@ class FittedRows:
     ) -> "FittedRows":
         """With only a convention, the kind is kept."""
         keeps_kind = vcov is None and cluster is None and convention is not None
-        kind = self.kind if keeps_kind else variance_kind(vcov, cluster)
+        kind = self.kind if keeps_kind else variance_kind(vcov, cluster, self.model)
         convention = self.convention if convention is None else convention
         require_choice("convention", convention, CONVENTIONS)
         return replace(self, kind=kind, convention=convention)

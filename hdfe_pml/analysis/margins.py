@@ -165,7 +165,7 @@ class _Rows:
     def _require_free(self, name: str) -> None:
         if any(name in (*effect.ids, *effect.slopes) for effect in self.model.effects):
             raise _Undefined("it is also part of an absorbed effect")
-        if name in (self.model.offset, self.model.exposure):
+        if any(name in offset.variables for offset in self.model.offsets):
             raise _Undefined("it is also the offset or exposure")
 
     def _is_number(self, name: str) -> bool:

@@ -11,11 +11,13 @@ from hdfe_pml.absorb.kernels import linear_index
 from hdfe_pml.analysis.combinations import sum_of_effects
 from hdfe_pml.analysis.identification import VISIBLE, Combination
 from hdfe_pml.arrays import Floats, Integers, Mask
+from hdfe_pml.design.expressions import Expression
 from hdfe_pml.design.faults import Fault
+from hdfe_pml.design.lags import with_lags
 from hdfe_pml.design.matrix import Matrix
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import Encoding
-from hdfe_pml.design.rows import union
+from hdfe_pml.design.rows import gaps_in, union
 from hdfe_pml.design.tables import Table, as_floats, missing_in
 from hdfe_pml.errors import plural, warn
 from hdfe_pml.fitting.estimation import Estimation
@@ -85,10 +87,13 @@ class NewRows(NamedTuple):
     def of(cls, table: Table, model: Model, encoding: Encoding, with_effects: bool) -> "NewRows":
         """The outcome, the weights and the clusters need not be there."""
         effects = model.effects if with_effects else ()
-        names = [*model.regressors.variables, *(n for e in effects for n in (*e.ids, *e.slopes))]
-        names = list(dict.fromkeys(names + [n for n in (model.offset, model.exposure) if n]))
-        whole = table.load(names, set(model.ids) & set(names), set(model.numbers) & set(names))
-        missing = union(missing_in(whole[name]) for name in names)
+        names = [n for effect in effects for n in (*effect.ids, *effect.slopes)]
+        names += [] if model.regressors.expressions else model.regressors.variables
+        needed = [*model.regressors.expressions, *model.offsets, *map(Expression.of_column, names)]
+        names = list(dict.fromkeys(name for expression in needed for name in expression.variables))
+        table = with_lags(table, model, names)
+        whole = table.load(names, set(model.labels) & set(names), set(model.numbers) & set(names))
+        missing = union(gaps_in(whole, needed, lambda name: missing_in(whole[name])).values())
         usable = np.ones(len(whole), bool) if missing is None else ~missing
         unseen = encoding.unseen(whole[usable])
         usable[usable] = ~unseen
@@ -98,9 +103,9 @@ class NewRows(NamedTuple):
         )
         offset = np.zeros(len(frame))
         if model.offset is not None:
-            offset = as_floats(frame[model.offset], "offset")
+            offset = as_floats(model.role(model.offset).on_all_rows(frame), "offset")
         if model.exposure is not None:
-            exposure = as_floats(frame[model.exposure], "exposure")
+            exposure = as_floats(model.role(model.exposure).on_all_rows(frame), "exposure")
             subject = f"The exposure {model.exposure!r}"
             Fault(subject, "zero or negative", "Correct or remove those rows.").refuse(
                 exposure <= 0

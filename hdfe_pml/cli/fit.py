@@ -1,11 +1,11 @@
 """`hdfe-pml fit`."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Annotated
 
 import hdfe_pml as hp
 from hdfe_pml.cli.cluster import ClusterOptions
-from hdfe_pml.cli.commands import refuse, switch
+from hdfe_pml.cli.commands import given, option, refuse, switch
 from hdfe_pml.cli.options import (
     EstimatorOptions,
     File,
@@ -13,12 +13,14 @@ from hdfe_pml.cli.options import (
     Formula,
     ModelOptions,
     SolverOptions,
+    Text,
     VarianceOptions,
 )
 from hdfe_pml.cli.outputs import Outputs
 from hdfe_pml.cli.reports import ReportOptions
 from hdfe_pml.cli.saving import SaveOptions
 from hdfe_pml.design.formula import parse_formula
+from hdfe_pml.design.stepwise import is_stepwise
 from hdfe_pml.results.fit import record_of
 from hdfe_pml.results.summary import fixed
 
@@ -35,12 +37,14 @@ def fit(
     solving: SolverOptions,
     dask: ClusterOptions,
     reset: Annotated[bool, switch("--reset", "Add the RESET test to the notes.")] = False,
+    split: Annotated[Text, option("Fit each level of this column apart.", "COLUMN")] = None,
+    fsplit: Annotated[Text, option("The same, after all rows together.", "COLUMN")] = None,
 ) -> None:
     """Fit a Poisson or related model with fixed effects to a file.
 
     Formulas are fixest's. After the bar, a^b interacts two ids, firm[t] absorbs an intercept and a
     slope for each firm, and firm[[t]] a slope alone. Before it, log(x), C(g), a:b and
-    i(year,rta,ref=1990) make regressors.
+    i(year,rta,ref=1990) make regressors. c(y1,y2), sw(), csw() and mvsw() make several models.
 
     \b
     Examples:
@@ -57,6 +61,14 @@ def fit(
     keywords = model.keywords() | variance.keywords() | {"solver": solving.solver()}
     data, outputs = reading.open(file), Outputs(file)
     outputs.claim("--output", report.output)
+    if given(split=split, fsplit=fsplit) or is_stepwise(formula):
+        refuse("to several models", reset=reset, **asdict(save), **asdict(dask))
+        report.require_many()
+        fits = hp.fit_many(
+            formula, data, split=split, fsplit=fsplit, estimator=estimate, **keywords
+        )
+        outputs.finish(report.render_many(fits), {})
+        return
     save.claim(outputs, data)
     if not parse_formula(formula).effects and estimator.estimator != "mpml":
         refuse("to a model without fixed effects", save_effects=save.save_effects)

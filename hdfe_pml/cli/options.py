@@ -1,5 +1,6 @@
 """The arguments and groups of options that several commands take."""
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import MISSING, asdict, dataclass, fields
@@ -47,10 +48,12 @@ class FileOptions:
 class ModelOptions:
     """Model and sample."""
 
-    weights: Annotated[Text, option("The weights.", "COLUMN")] = None
+    weights: Annotated[Text, option("A column, or an expression such as 1/pop.", "X")] = None
     weight_type: Annotated[Text, option("probability (default) or frequency.", "TYPE")] = None
-    offset: Annotated[Text, option("Added to the linear predictor.", "COLUMN")] = None
-    exposure: Annotated[Text, option("Its log is added to the linear predictor.", "COLUMN")] = None
+    offset: Annotated[Text, option("Added to the linear predictor.", "X")] = None
+    exposure: Annotated[Text, option("Its log is added to the linear predictor.", "X")] = None
+    subset: Annotated[Text, option('The rows to use, as in "year > 2001".', "CONDITION")] = None
+    panel_id: Annotated[Text, option('For l(), f() and d(), as in "id + year".', "TERMS")] = None
     keep_singletons: Annotated[
         bool, switch("--keep-singletons", "Keep rows that are alone in a level.")
     ] = False
@@ -128,7 +131,7 @@ class VarianceOptions:
     cluster: Annotated[
         Texts, option("Such as exporter^importer. Repeat for multi-way clustering.", "TERM")
     ] = None
-    vcov: Annotated[Text, option(f"{', '.join(_KINDS)}.", "KIND")] = None
+    vcov: Annotated[Text, option(f"{', '.join(_KINDS)}, or as in fixest.", "KIND")] = None
     repair: Annotated[
         Text, option("Multi-way, dyadic, conley: slopes (default), stata or none.", "RULE")
     ] = None
@@ -156,7 +159,8 @@ class VarianceOptions:
             refuse("without --cluster or --vcov dyadic", repair=details.pop("repair", None))
             refuse("without the --vcov that uses it", **details)
             return shared
-        require_choice("--vcov", details.pop("vcov"), _KINDS)
+        if not re.search(r"[~(]|^(hetero|iid|cluster|twoway|NW|DK)$", details.pop("vcov")):
+            require_choice("--vcov", self.vcov, _KINDS)
         kind = _VARIANCES.get(self.vcov)
         defaults = {field.name: field.default for field in fields(kind)} if kind else {}
         refuse(f"to --vcov {self.vcov}", **{k: v for k, v in details.items() if k not in defaults})

@@ -1,9 +1,11 @@
 """A fit's results as a table, JSON or CSV."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
+
+import pandas as pd
 
 import hdfe_pml as hp
 from hdfe_pml.cli.commands import option, refuse, switch
@@ -123,6 +125,31 @@ class ReportOptions:
             tell(f"Note: {note}")
         if self._format in MARKUP:
             return MARKUP[self._format](hp.table(fit, irr=irr))
-        rows = fit.tidy(level, irr=irr).reindex(record.terms)
-        rows["omitted"] = [fit.omitted.get(term) for term in rows.index]
-        return csv_text(rows.rename(columns={"estimate": "irr"} if irr else {}).reset_index())
+        return csv_text(_lines(fit, level, irr))
+
+    def require_many(self) -> None:
+        """Several fits print as a table, which has no intervals."""
+        if self._format == "table":
+            refuse("to a table of several models", level=self.level)
+
+    def render_many(self, fits: Mapping[str, hp.Fit]) -> str:
+        """Side by side, or by title in JSON and CSV."""
+        level = _as_share(self.level)
+        if self._format == "json":
+            return json_text(
+                {t: as_document(record_of(f), level, self.irr) for t, f in fits.items()}
+            )
+        for title, record in ((title, record_of(fit)) for title, fit in fits.items()):
+            for note in record.remarks + record.caveats * (self._format == "csv"):
+                tell(f"Note: Model {title!r}: {note}")
+        if self._format == "csv":
+            parts = {title: _lines(fit, level, self.irr) for title, fit in fits.items()}
+            return csv_text(pd.concat(parts, names=["model"]).reset_index("model"))
+        table = hp.table(fits, irr=self.irr)
+        return table.text() if self._format == "table" else MARKUP[self._format](table)
+
+
+def _lines(fit: hp.Fit, level: float, irr: bool) -> Any:
+    rows = fit.tidy(level, irr=irr).reindex(record_of(fit).terms)
+    rows["omitted"] = [fit.omitted.get(term) for term in rows.index]
+    return rows.rename(columns={"estimate": "irr"} if irr else {}).reset_index()

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import hdfe_pml as hp
-from hdfe_pml.cli.commands import given, option, refuse
+from hdfe_pml.cli.commands import given, named_values, option, refuse
 from hdfe_pml.cli.options import Convention, Count, File, FileOptions, SolverOptions, Text, Texts
 from hdfe_pml.cli.outputs import FRAME_SUFFIXES, Outputs
 from hdfe_pml.cli.reports import ReportOptions
@@ -19,6 +19,7 @@ def stata(
         str, typer.Argument(metavar="COMMAND", help="A ppmlhdfe line from a do-file, in quotes.")
     ],
     *,
+    macro: Annotated[Texts, option("A local or a global. May repeat.", "NAME=VALUE")] = None,
     panel: Annotated[
         Texts, option("The panel variable, as in xtset. May repeat.", "COLUMN")
     ] = None,
@@ -41,12 +42,14 @@ def stata(
     \b
     Examples:
       hdfe-pml stata flows.dta "ppmlhdfe trade rta, absorb(exp#year imp#year) cluster(exp#imp)"
+      hdfe-pml stata flows.dta 'ppmlhdfe trade $controls, a(pair)' --macro "controls=rta tariff"
       hdfe-pml stata flows.dta "trade L.rta [pw=w], a(pair year)" --panel pair --time year
       hdfe-pml stata flows.dta "trade rta, a(pair) d(sum_fe)" --save-variables new.csv
     """
     if time is None:
         refuse("without --time", panel=panel, delta=delta)
     keywords = given(panel=panel, time=time, delta=delta, convention=convention)
+    keywords["macros"] = named_values("--macro", macro)
     data, outputs = reading.open(file), Outputs(file)
     outputs.claim("--output", report.output)
     outputs.claim("--save-variables", save_variables, FRAME_SUFFIXES)

@@ -29,18 +29,18 @@ class Rewriter(ast.NodeTransformer):
         """True plus true is 2. True times true stays a condition."""
         left, right = self.visit(node.left), self.visit(node.right)
         if isinstance(node.op, ast.BitAnd | ast.BitOr):
-            return _call(_both if isinstance(node.op, ast.BitAnd) else _either, left, right)
+            return call_of(_both if isinstance(node.op, ast.BitAnd) else _either, left, right)
         if isinstance(node.op, ast.Pow):
-            return _call(_power, left, right)
+            return call_of(_power, left, right)
         widen = _widened if isinstance(node.op, ast.Mult) else _counted
-        return ast.BinOp(_call(widen, left), node.op, _call(_widened, right))
+        return ast.BinOp(call_of(widen, left), node.op, call_of(_widened, right))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         """In pandas, minus true is false, and ~1 is -2."""
         operand = self.visit(node.operand)
         if isinstance(node.op, ast.Invert):
-            return _call(_negation, operand)
-        return ast.UnaryOp(node.op, _call(_counted, operand))
+            return call_of(_negation, operand)
+        return ast.UnaryOp(node.op, call_of(_counted, operand))
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         """NumPy takes the log of a boolean in half precision."""
@@ -48,11 +48,11 @@ class Rewriter(ast.NodeTransformer):
         name = name_of(node.func)
         loops = getattr(getattr(np, name, None), "types", ())
         if name == "add" or (loops and not any(loop.startswith("?") for loop in loops)):
-            node.args = [_call(_counted, argument) for argument in node.args]
+            node.args = [call_of(_counted, argument) for argument in node.args]
         limits = _LIMITS.get(name, {})
 
         def bounded(role: str, value: ast.expr) -> ast.expr:
-            return _call(_bounded, value, ast.Constant(role), ast.Constant(limits[role]))
+            return call_of(_bounded, value, ast.Constant(role), ast.Constant(limits[role]))
 
         node.args[1 : len(limits) + 1] = map(bounded, limits, node.args[1:])
         for keyword in node.keywords:
@@ -66,7 +66,8 @@ def name_of(node: ast.AST) -> str:
     return getattr(node, "attr", None) or getattr(node, "id", "")
 
 
-def _call(helper: Callable[..., object], *arguments: ast.expr) -> ast.Call:
+def call_of(helper: Callable[..., object], *arguments: ast.expr) -> ast.Call:
+    """Of one of the helpers, by its name."""
     return ast.Call(ast.Name(helper.__name__), list(arguments), [])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.arrays import Integers, Mask
+from hdfe_pml.design.memo import Memo
 from hdfe_pml.errors import DataError
 from hdfe_pml.runtime.compiling import kernel
 
@@ -21,8 +22,8 @@ class Codes(NamedTuple):
 class Coder:
     """Codes the columns of one frame, each only once."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame = frame
+    def __init__(self, frame: pd.DataFrame, memo: Memo | None = None) -> None:
+        self.frame, self._memo = frame, memo or Memo()
         self._table_limit = min(4 * len(frame) + 2**16, 2**31 - 1)
         self._columns: dict[str, tuple[Codes, Mask | None]] = {}
 
@@ -33,7 +34,9 @@ class Coder:
     def column(self, name: str) -> tuple[Codes, Mask | None]:
         """A column's codes and where it is missing."""
         if name not in self._columns:
-            self._columns[name] = self._code_column(self.frame[name])
+            self._columns[name] = self._memo.once(
+                ("codes", name), lambda: self._code_column(self.frame[name])
+            )
         return self._columns[name]
 
     def keep_only(self, names: Iterable[str]) -> None:

@@ -1,6 +1,6 @@
 """A model's data: the bridge between a table's rows and the blocks that are fitted."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,13 +8,15 @@ import pandas as pd
 
 from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.absorb.gathering import gather_columns
-from hdfe_pml.absorb.layout import Layout, Term, arrange
+from hdfe_pml.absorb.layout import Layout, Term, arrange, with_values
 from hdfe_pml.arrays import Floats, Integers, Mask
 from hdfe_pml.design.codes import Coder, Codes
 from hdfe_pml.design.matrix import Column, Matrix
+from hdfe_pml.design.memo import Memo, current_memo
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import Encoding, FormulaRegressors
 from hdfe_pml.design.rows import (
+    Rows,
     as_shares,
     count_empty_markets,
     count_left_out,
@@ -49,6 +51,8 @@ class Dataset(Protocol):
     empty_markets: int  # if the model has markets
     slope_loadings: dict[int, Floats]  # by effect: see `SlopeBasis`
     blurred_slopes: tuple[str, ...]  # variables that `SlopeBasis` found imprecise
+    memo: Memo
+    key: Hashable  # equal for datasets in that memo whose blocks are
 
     def arrange(self, non_negative: bool) -> Shards[Block]:
         """Check the rows, and give those that have nothing missing and a positive weight."""
@@ -89,15 +93,20 @@ class Dataset(Protocol):
 class FrameDataset:
     """Data in this process's memory."""
 
+    layout: Layout
+
     def __init__(self, model: Model, table: Table, runner: Runner) -> None:
         self.model, self.table, self.runner = model, table, runner
         table.headers(model.columns, model.ids)  # the fit's notes report them, and not a warning
-        self.frame = table.load(model.columns, model.ids, model.numbers)
-        self._coder = Coder(self.frame)
+        self.frame = table.load(model.columns, model.labels, model.numbers)
+        memo = current_memo.get()
+        self.memo = memo if memo.table is table.root else Memo()
+        self._coder = Coder(self.frame, self.memo)
         self._interactions: dict[frozenset[str], Codes] = {}
         self.slope_loadings: dict[int, Floats] = {}
         self.blurred_slopes: tuple[str, ...] = ()
         self.empty_markets = 0
+        self.key: Hashable = None
 
     def arrange(self, non_negative: bool) -> Shards[Block]:
         """Check the rows, and give those that have nothing missing and a positive weight."""
@@ -109,6 +118,26 @@ class FrameDataset:
             sums = market_sums(rows, self.frame, self.model, codes, size)
             rows = as_shares(rows, self.frame, self.model, codes, sums)
             self.empty_markets = count_empty_markets(sums)
+        if self.memo.values is None:
+            return self._sorted(rows)
+        model, usable = (
+            self.model,
+            None if rows.usable is None else np.packbits(rows.usable).tobytes(),
+        )
+        order = model.absorbed, model.variance_ids, model.panel, usable
+        # Shares depend on rows that are not usable too, so they are never taken to be the same.
+        roles = (
+            object()
+            if model.market
+            else (model.outcome, model.weights, model.offset, model.exposure)
+        )
+        self.key = order, roles
+        first, blocks = self.memo.once(order, lambda: (self, self._sorted(rows)))
+        self.layout, self.slope_loadings = first.layout, first.slope_loadings
+        self.blurred_slopes = first.blurred_slopes
+        return blocks if first.key == self.key else each(with_values, blocks, rows.with_terms(()))
+
+    def _sorted(self, rows: Rows) -> Shards[Block]:
         values = rows.with_terms(self._terms(rows.usable))
         # Coding a column again is cheap unless it is text, and holding the codes raises the peak.
         self._coder.keep_only(
@@ -135,7 +164,7 @@ class FrameDataset:
 
     def release(self) -> None:
         """Free what only the fitting needed."""
-        self._coder, self._interactions = Coder(self.frame), {}
+        self._coder, self._interactions, self.memo = Coder(self.frame), {}, Memo()
 
     def abandon(self) -> None:
         """Nothing is held elsewhere."""

@@ -2,21 +2,25 @@
 
 import ast
 import builtins
-from collections.abc import Iterator
+import re
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdfe_pml.arrays import Floats
-from hdfe_pml.design.arithmetic import FUNCTIONS, HELPERS, Rewriter, name_of
+from hdfe_pml.arrays import Floats, Integers, Mask
+from hdfe_pml.design.arithmetic import FUNCTIONS, HELPERS, name_of
 from hdfe_pml.design.periods import categorical
+from hdfe_pml.design.r_functions import R_FUNCTIONS, RRewriter, relevel, sees_missing
 from hdfe_pml.design.syntax import parse_code, plain_name
-from hdfe_pml.design.tables import holds_numbers
+from hdfe_pml.design.tables import for_formulas, header_of, holds_numbers, on_rows
 from hdfe_pml.errors import DataError, HdfeError, SpecificationError
 
+CATEGORICAL = ("C(", "factor(", "as.factor(", "relevel(")
 _CONTRASTS = {"Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _TYPES = {"int", "float", "bool", "str"}
 # Rows with a missing value are gone before a formula is evaluated, and the rest may be reordered.
@@ -50,6 +54,8 @@ class Expression:
         if name is not None:
             return cls.of_column(name)
         tree, quoted = parse_code(text)
+        if isinstance(tree, ast.Name) and quoted.get(tree.id, "").endswith(")"):  # a lag
+            return cls.of_column(quoted[tree.id])
         built_in, variables = _built_in_names(tree), []
         for node in ast.walk(tree):
             _refuse_misleading(node, text)
@@ -61,32 +67,99 @@ class Expression:
             raise SpecificationError(f"{text!r} uses no column. Remove it from the formula.")
         return cls(text, tuple(dict.fromkeys(variables)), None)
 
+    @classmethod
+    def of_argument(cls, text: str, names: Sequence[Hashable]) -> "Expression":
+        """A column, however it is spelt, or else code with or without R's `~` before it."""
+        if header_of(text, names) is not None:
+            return cls.of_column(text)
+        code = text.strip().removeprefix("~").strip()
+        return cls.parse(code) if re.search(r"[^\w ]", code) else cls.of_column(code)
+
     def evaluate(self, frame: pd.DataFrame, state: dict[str, Any] | None = None) -> Any:
-        """The values on a frame that has no missing value. Transforms record in `state`."""
+        """The values on a frame that has none of the `gaps`. Transforms record in `state`."""
         if self.column is not None:
             return without_integers(frame[self.column])
+        return self._run(*parse_code(self.text), frame, state)
+
+    def _run(
+        self,
+        tree: ast.expr,
+        quoted: dict[str, str],
+        frame: pd.DataFrame,
+        state: dict[str, Any] | None = None,
+        is_lenient: bool = False,
+    ) -> Any:
         from formulaic.transforms import TRANSFORMS
         from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
         columns = {name: frame[name] for name in self.variables}
         if not self.is_categorical:
             columns = {name: without_integers(column) for name, column in columns.items()}
-        tree, quoted = parse_code(self.text)
-        library = {**TRANSFORMS, **FUNCTIONS, **HELPERS, "Q": columns.__getitem__}
-        library["C"] = stateful_transform(categorical)
-        names = library | columns | {stand_in: columns[n] for stand_in, n in quoted.items()}
+        library = {**TRANSFORMS, **FUNCTIONS, **R_FUNCTIONS, **HELPERS, "Q": columns.__getitem__}
+        library |= {"C": stateful_transform(categorical), "relevel": stateful_transform(relevel)}
+        names = library | columns | {s: columns[n] for s, n in quoted.items() if n in columns}
         with evaluating(self.text):
             shadowed = [node for node in _built_in_names(tree) if node.id in columns]
-            tree = Rewriter().visit(tree)
+            tree = RRewriter(is_lenient).visit(tree)
             for node in shadowed:  # as in scale(scale)
                 names[f"_built_in_{node.id}"] = (vars(builtins) | library)[node.id]
                 node.id = f"_built_in_{node.id}"
             return stateful_eval(ast.unparse(tree), names, {}, {} if state is None else state, None)
 
+    @cached_property
+    def needs(self) -> tuple[str, ...]:
+        """The columns without which a row has no value, unlike those inside `ifelse` or `is.na`."""
+        if self.column is not None:
+            return self.variables
+        tree, quoted = parse_code(self.text)
+        inside = {node for part in _lenient_parts(tree) for node in ast.walk(part)}
+        if not inside:
+            return self.variables
+        names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in inside]
+        return tuple(name for name in self.variables if name in map(quoted.get, names, names))
+
+    def gaps(self, frame: pd.DataFrame) -> Mask | None:
+        """The rows of any frame on which such a part has no value."""
+        tree, quoted = (ast.Constant(0), {}) if self.column else parse_code(self.text)
+        if not _lenient_parts(tree) or not len(frame):
+            return None
+        inputs = formula_frame(frame, self.variables, None)
+        parts = [pd.isna(self._run(part, quoted, inputs)) for part in _lenient_parts(tree)]
+        return np.logical_or.reduce([np.broadcast_to(part, len(frame)) for part in parts])
+
+    def on_all_rows(self, frame: pd.DataFrame, is_lenient: bool = False) -> pd.Series:
+        """On any frame, and missing where it has no value. Lenient code sees every row."""
+        if self.column is not None:
+            return frame[self.column].reset_index(drop=True)
+        missing = [frame[name].isna().to_numpy() for name in self.needs if not is_lenient]
+        rows = np.flatnonzero(~np.logical_or.reduce([np.zeros(len(frame), bool), *missing]))
+        inputs = formula_frame(frame, self.variables, rows)
+        values = unwrapped(self._run(*parse_code(self.text), inputs, None, is_lenient))
+        if np.shape(values) != rows.shape:
+            raise DataError(f"{self.text!r} must give one value for each row. Check its columns.")
+        return pd.Series(values, name=self.text).set_axis(rows).reindex(range(len(frame)))
+
+    @property
+    def compared_with_text(self) -> list[str]:
+        """Columns whose leading zeros a file's reader must keep."""
+        tree, quoted = (ast.Constant(0), {}) if self.column else parse_code(self.text)
+        sides = [[n.left, *n.comparators] for n in ast.walk(tree) if isinstance(n, ast.Compare)]
+        sides += [
+            n.args
+            for n in ast.walk(tree)
+            if isinstance(n, ast.Call) and name_of(n.func) == "_among"
+        ]
+        return [
+            quoted.get(pair[0].id, pair[0].id)
+            for pair in sides
+            if isinstance(pair[0], ast.Name)
+            and any(isinstance(getattr(n, "value", None), str) for n in ast.walk(pair[-1]))
+        ]
+
     @property
     def is_categorical(self) -> bool:
         """Whether it asks for dummies."""
-        return self.column is None and self.text.startswith("C(")
+        return self.column is None and self.text.startswith(CATEGORICAL)
 
     @property
     def uses_other_rows(self) -> bool:
@@ -101,6 +174,20 @@ class Expression:
         if not is_numeric_vector(values, len(frame)):
             raise DataError(f"{self.text!r} must give one number for each row. Check its columns.")
         return np.asarray(values, np.float64)
+
+
+def formula_frame(
+    frame: pd.DataFrame, names: Collection[str], rows: Integers | None
+) -> pd.DataFrame:
+    """The part of a frame that some code sees."""
+    ready = {n: for_formulas(on_rows(frame[n], rows).reset_index(drop=True)) for n in names}
+    return pd.DataFrame(ready, copy=False)
+
+
+def _lenient_parts(node: ast.AST) -> list[Any]:
+    if sees_missing(node):
+        return [node]
+    return [part for child in ast.iter_child_nodes(node) for part in _lenient_parts(child)]
 
 
 def without_integers(column: pd.Series) -> pd.Series:
@@ -126,8 +213,6 @@ def _built_in_names(tree: ast.expr) -> set[ast.Name]:
 
 
 def _refuse_misleading(node: ast.AST, text: str) -> None:
-    if isinstance(node, ast.BitXor):
-        raise SpecificationError(f"In {text!r}, '^' is not a power. Write ** instead.")
     if isinstance(node, ast.Call) and name_of(node.func) in _NEEDS_EVERY_ROW:
         raise SpecificationError(
             f"{text!r} depends on missing values or on the order of rows, and formulas see only "

@@ -1,27 +1,35 @@
 """fixest's formulas: `outcome ~ regressors | effects`."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from hdfe_pml.design.expressions import Expression
 from hdfe_pml.design.model import Effect, Model, merge_effects
+from hdfe_pml.design.panels import Panel
+from hdfe_pml.design.r_syntax import call_end
 from hdfe_pml.design.regressors import FormulaRegressors
-from hdfe_pml.design.syntax import plain_name, split_outside_brackets
+from hdfe_pml.design.stepwise import is_stepwise
+from hdfe_pml.design.syntax import plain_name, split_outside_brackets, too_deep, without_factor
 from hdfe_pml.errors import SpecificationError
 
 _EXAMPLE = "'trade ~ rta + log(dist) | exporter^year + importer^year'"
 _SLOPES = re.compile(r"(?P<ids>(?:`[^`]*`|[^`\[])+)\[(?P<inner>.*)\]", re.DOTALL)
 
 
-def parse_formula(formula: str, **roles: Any) -> Model:
-    """The model that a formula describes. `roles` are the other fields of `Model`."""
+def parse_formula(formula: str, names: Sequence[Hashable] = (), **roles: Any) -> Model:
+    """The model that a formula describes. `roles` are the other fields of `Model`.
+
+    The `names` in the data tell a column from code in the weights, offset, exposure and subset.
+    """
     if not isinstance(formula, str):
         raise SpecificationError(
             f"The formula must be a string such as {_EXAMPLE}, not a {type(formula).__name__}. "
             "It comes first, and the data second."
         )
+    if is_stepwise(formula):
+        raise SpecificationError(f"{formula!r} has several models. Give it to hp.fit_many.")
     sides = split_outside_brackets(formula, "~")
     if len(sides) != 2 or not sides[0]:
         raise SpecificationError(
@@ -43,13 +51,24 @@ def parse_formula(formula: str, **roles: Any) -> Model:
             f"The outcome {sides[0]!r} has several terms. Fit one outcome at a time, or write "
             f"I({sides[0]}) for their sum."
         )
+    right, offsets = _without_offsets(right)
+    code = {
+        role: Expression.of_argument(text, names)
+        for role in ("weights", "offset", "exposure", "subset")
+        if isinstance(text := roles.get(role), str)
+    }
     try:
         outcome, regressors = Expression.parse(sides[0]), FormulaRegressors.parse(right)
-    except (RecursionError, MemoryError):  # how Python's parser says that code is too deep
-        raise SpecificationError(
-            "A term of the formula chains or nests too many operations. Compute it first as a "
-            "column of the data."
-        ) from None
+        if offsets:  # they add up, as in R
+            offsets += [
+                f"`{e.column}`" if e.column else e.text for r, e in code.items() if r == "offset"
+            ]
+            code["offset"] = Expression.parse(
+                " + ".join(f"({o})" for o in offsets) if offsets[1:] else offsets[0]
+            )
+    except RecursionError:
+        raise too_deep() from None
+    roles |= {role: expression.text for role, expression in code.items()}
     terms = split_outside_brackets(effects[0], "+") if effects and effects[0] != "0" else []
     return Model(
         text=formula.strip(),
@@ -57,18 +76,55 @@ def parse_formula(formula: str, **roles: Any) -> Model:
         regressors=regressors,
         effects=merge_effects(map(_parse_effect, terms)),
         wants_constant=regressors.wants_constant,
+        computed=tuple(expression for expression in code.values() if expression.column is None),
         **roles,
+    )
+
+
+def _without_offsets(right: str) -> tuple[str, list[str]]:
+    """The other terms, and the code in each `offset()`."""
+    terms, offsets = [], []
+    for term in split_outside_brackets(right, "+"):
+        if not term.startswith("offset(") or (rest := term[call_end(term, 0) :].strip()) not in (
+            "",
+            "- 1",
+            "-1",
+        ):
+            terms.append(term)
+        else:
+            offsets.append(term[len("offset(") : call_end(term, 0) - 1].strip())
+            terms += ["0"] * bool(rest)
+    return (" + ".join(terms) or "1") if offsets else right, offsets
+
+
+def parse_panel(panel_id: object) -> Panel | None:
+    """From `"~id + year"`, `"exporter^importer + year"` or `["id", "year"]`."""
+    if panel_id is None:
+        return None
+    texts = panel_id if isinstance(panel_id, list | tuple) else [panel_id]
+    if all(isinstance(text, str) for text in texts):
+        joined = "+".join(map(str, texts)).strip().removeprefix("~")
+        terms = [
+            t
+            for part in split_outside_brackets(joined, "+")
+            for t in split_outside_brackets(part, ",")
+        ]
+        *units, time = (parse_ids(term, "panel term") for term in terms)
+        if units and len(time) == 1:
+            return Panel(tuple(name for ids in units for name in ids), time[0], None)
+    raise SpecificationError(
+        f'panel_id must give the unit and then the time, as in "id + year", not {panel_id!r}.'
     )
 
 
 def parse_ids(term: str, role: str) -> tuple[str, ...]:
     """The columns in `a^b`."""
-    names = [plain_name(piece) for piece in split_outside_brackets(term, "^")]
+    names = [plain_name(without_factor(piece)) for piece in split_outside_brackets(term, "^")]
     if None in names:
         raise SpecificationError(
             f"The {role} {term!r} is not understood. Write column names, interacted with '^' as "
             "in exporter^year, and put a name with spaces or signs in backticks. Ids need no "
-            "factor() or C()."
+            "C()."
         )
     return tuple(dict.fromkeys(name for name in names if name is not None))
 
@@ -100,7 +156,11 @@ def parse_clusters(cluster: object) -> tuple[tuple[str, ...], ...]:
             + " This object goes in vcov=."
             * hasattr(cluster, "ids")
         )
-    pieces = [piece for text in texts for piece in split_outside_brackets(text, "+")]
+    pieces = [
+        piece
+        for text in texts
+        for piece in split_outside_brackets(text.strip().removeprefix("~"), "+")
+    ]
     return checked_clusters(parse_ids(piece, "cluster term") for piece in pieces)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from hdfe_pml.design.expressions import Expression
+from hdfe_pml.design.panels import Panel
 from hdfe_pml.design.regressors import Regressors
 from hdfe_pml.errors import SpecificationError, require_choice
 
@@ -55,6 +56,8 @@ class Model:
     offset: str | None = None
     exposure: str | None = None
     subset: str | None = None  # a boolean column; rows where it is false count as missing
+    computed: tuple[Expression, ...] = ()  # those of the four above that are code, and no column
+    panel: Panel | None = None  # for lags
     variance_ids: tuple[str, ...] = ()  # rows that miss one of these are left out too
     market: tuple[str, ...] = ()  # ids within which the outcome is turned into shares
     total: str | None = None  # what the shares are of, if not the market's sum
@@ -96,24 +99,59 @@ class Model:
         of_effects = [name for effect in self.effects for name in effect.ids]
         return list(dict.fromkeys([*of_effects, *self.variance_ids, *self.regressors.ids]))
 
+    def role(self, name: str) -> Expression:
+        """The weights, offset, exposure or subset that goes by this name."""
+        return next((e for e in self.computed if e.text == name), Expression.of_column(name))
+
+    @property
+    def offsets(self) -> list[Expression]:
+        """The offset or the exposure, if there is one."""
+        return [self.role(name) for name in (self.offset, self.exposure) if name is not None]
+
     @property
     def numbers(self) -> list[str]:
         """The columns that must be numeric."""
         slopes = [name for effect in self.effects for name in effect.slopes]
-        names = [self.outcome.column, self.weights, self.offset, self.exposure, self.total, *slopes]
+        roles = [
+            self.role(name).column for name in (self.weights, self.offset, self.exposure) if name
+        ]
+        names = [self.outcome.column, *roles, self.total, *slopes]
         return list(dict.fromkeys(name for name in names if name is not None))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """All that a row needs a value of, which the subset is not."""
+        names = [
+            *self.ids,
+            *self.numbers,
+            *([] if self.regressors.expressions else self.regressors.variables),
+        ]
+        computed = [e for e in self.computed if e.text != self.subset]
+        return [
+            self.outcome,
+            *self.regressors.expressions,
+            *computed,
+            *map(Expression.of_column, names),
+        ]
 
     @property
     def columns(self) -> list[str]:
         """Every column used."""
         names = [*self.outcome.variables, *self.regressors.variables, *self.ids, *self.numbers]
-        names += [] if self.subset is None else [self.subset]
+        names += [name for expression in self.computed for name in expression.variables]
+        names += [] if self.subset is None else self.role(self.subset).variables
         return list(dict.fromkeys(names))
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns to read from a file as they are written."""
+        code = [*self.regressors.expressions, *self.computed]
+        return [*self.ids, *(name for expression in code for name in expression.compared_with_text)]
 
 
 def _require_column_name(role: str, value: object) -> None:
     if value is not None and not isinstance(value, str):
         raise SpecificationError(
-            f"{role} must be the name of a column, not a {type(value).__name__}. Add the values "
-            "to the data as a column."
+            f"{role} must be the name of a column or an expression, not a {type(value).__name__}. "
+            "Add the values to the data as a column."
         )

@@ -7,8 +7,8 @@ formulaic altogether. Categoricals take their levels from the rows in the sample
 import math
 import re
 import warnings
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -19,6 +19,7 @@ from hdfe_pml.arrays import Integers, Mask
 from hdfe_pml.design.expressions import (
     Expression,
     evaluating,
+    formula_frame,
     is_numeric_vector,
     unwrapped,
 )
@@ -32,7 +33,7 @@ from hdfe_pml.design.matrix import (
     require_room_for_dummies,
 )
 from hdfe_pml.design.syntax import plain_name, split_outside_brackets
-from hdfe_pml.design.tables import as_regressor, for_formulas, holds_numbers, on_rows
+from hdfe_pml.design.tables import as_regressor, holds_numbers
 from hdfe_pml.errors import DataError, SpecificationError
 
 if TYPE_CHECKING:
@@ -129,17 +130,17 @@ class FormulaRegressors:
     def expressions(self) -> list[Expression]:
         """The factors of all terms."""
         products = [term.factors for term in self.terms if isinstance(term, _Product)]
-        variables = [term.variable for term in self.terms if isinstance(term, Indicators)]
-        return [e for e in (*chain(*products), *variables) if e is not None]
+        others = [term.expressions for term in self.terms if isinstance(term, Indicators)]
+        return [*chain(*products, *others)]
 
     @property
     def ids(self) -> list[str]:
-        """Columns that stand alone in `C()` or first in `i()`."""
-        names = [term.factor for term in self.terms if isinstance(term, Indicators)]
-        for factor in (
-            f for term in self.terms if isinstance(term, _Product) for f in term.factors
-        ):
-            if match := re.match(r"C\(`?([^`]*?)`?[,)]", factor.text):
+        """Columns that stand alone in `C()` or `factor()`, or as factors in `i()`."""
+        names = [name for term in self.terms if isinstance(term, Indicators) for name in term.ids]
+        for factor in self.expressions:
+            if match := re.match(
+                r"(?:C|(?:relevel\()?(?:as\.)?factor|relevel)\(`?([^`]*?)`?[,)]", factor.text
+            ):
                 names += [match[1]] * (match[1] in factor.variables)
         return names
 
@@ -203,7 +204,7 @@ class FormulaEncoding:
         names: list[str] = []
         for piece in self.pieces:
             if isinstance(piece, range):
-                names += [self.spec.column_names[index] for index in piece]
+                names += [_r_name(self.spec.column_names[index]) for index in piece]
             else:
                 names += piece.names if isinstance(piece, Indicators) else [piece.text]
         return names
@@ -212,7 +213,8 @@ class FormulaEncoding:
     def levels(self) -> dict[str, tuple[str, ...]]:
         """Of each column that is made into dummies."""
         seen = {f.variables[0]: self._categories(f) for f in self.states if len(f.variables) == 1}
-        seen |= {piece.factor: piece.seen for piece in self.pieces if isinstance(piece, Indicators)}
+        for piece in self.pieces:
+            seen |= piece.levels if isinstance(piece, Indicators) else {}
         return {name: tuple(map(level_text, found)) for name, found in seen.items() if found}
 
     def _categories(self, factor: Expression) -> Sequence[object] | None:
@@ -248,7 +250,7 @@ class FormulaEncoding:
         unseen = np.zeros(len(frame), bool)
         for piece in self.pieces:
             if isinstance(piece, Indicators):
-                unseen |= ~frame[piece.factor].isin(piece.seen).to_numpy(bool)
+                unseen |= piece.unseen(formula_frame(frame, piece.variables, None))
         for factor, state in self.states.items():
             if (categories := self._categories(factor)) is not None:
                 values = factor.evaluate(formula_frame(frame, factor.variables, None), state)
@@ -256,28 +258,30 @@ class FormulaEncoding:
         return unseen
 
 
-def formula_frame(
-    frame: pd.DataFrame, names: Collection[str], rows: Integers | None
-) -> pd.DataFrame:
-    """The part of a frame that some code sees."""
-    ready = {n: for_formulas(on_rows(frame[n], rows).reset_index(drop=True)) for n in names}
-    return pd.DataFrame(ready, copy=False)
-
-
 def _convert(term: "Term") -> _Product | Indicators:
-    factors = []
+    factors: list[Expression | Indicators] = []
     for factor in term.factors:
         if factor.eval_method.value == "lookup":
             factors.append(Expression.of_column(factor.expr))
-        elif not factor.expr.startswith("i("):
-            factors.append(Expression.parse(factor.expr))
-        elif len(term.factors) == 1:
-            return Indicators.parse(factor.expr)
         else:
-            raise SpecificationError(
-                f"i() cannot be interacted, as in {term}. Write i(factor, variable), or C(a):b."
+            factors.append(
+                (Indicators if factor.expr.startswith("i(") else Expression).parse(factor.expr)
             )
-    return _Product(tuple(factors))
+    numbers = tuple(factor for factor in factors if isinstance(factor, Expression))
+    for at, factor in enumerate(factors):
+        if isinstance(factor, Indicators):
+            if len(numbers) < len(factors) - 1 or any(number.is_categorical for number in numbers):
+                raise SpecificationError(
+                    f"i() can be interacted with numbers only, unlike in {term}. Write i(a, i.b)."
+                )
+            return replace(factor, before=numbers[:at], after=numbers[at:])
+    return _Product(numbers)
+
+
+def _r_name(name: str) -> str:
+    """`factor(g)2`, for formulaic's `factor(g)[T.2]`."""
+    pattern = r"((?:^|:)(?:as\.factor|factor|relevel)\(.*?\))\[(?:T\.)?(.*?)\](?=:|$)"
+    return re.sub(pattern, r"\1\2", name)
 
 
 def _formulaic_term(term: _Product) -> "Term":

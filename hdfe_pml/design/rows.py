@@ -1,7 +1,7 @@
 """The outcome, weights and offset of each row, checked, and which rows can be used."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,11 @@ import pandas as pd
 from hdfe_pml.absorb.layout import RowValues, Term
 from hdfe_pml.arrays import Floats, Integers, Mask
 from hdfe_pml.design.codes import Coder
+from hdfe_pml.design.expressions import Expression, formula_frame
 from hdfe_pml.design.faults import CORRECT, Fault
 from hdfe_pml.design.matrix import on_all_rows
 from hdfe_pml.design.model import Model
-from hdfe_pml.design.regressors import formula_frame
+from hdfe_pml.design.subsets import where_true
 from hdfe_pml.design.tables import (
     as_floats,
     holds_numbers,
@@ -64,10 +65,13 @@ def read_rows(
     """The rows' values. Faults are only counted, for `count_left_out` to report."""
     ids = set(model.ids)
     sound = {name for name in model.columns if name not in ids and is_finite(frame[name])}
-    suspect = [name for name in model.columns if name not in sound]
-    gaps = {n: coder.missing(n) if n in ids else missing_in(frame[n]) for n in suspect}
+    gaps = gaps_in(
+        frame,
+        model.expressions,
+        lambda n: None if n in sound else coder.missing(n) if n in ids else missing_in(frame[n]),
+    )
     if model.subset is not None:
-        gaps[model.subset] = ~frame[model.subset].to_numpy(bool)
+        gaps[model.subset] = ~where_true(model.role(model.subset), frame)
     missing = union(gaps.values())
     usable = None if missing is None else ~missing
     faults: dict[Fault, int] = {}
@@ -77,6 +81,10 @@ def read_rows(
         faults[Fault(subject, problem, remedy)] = count
 
     def numbers(name: str, role: str) -> Floats:
+        if (code := model.role(name)).column is None:
+            values = as_floats(code.on_all_rows(frame), role)
+            check(~np.isfinite(values), f"The {role} {name!r}", "infinite or undefined")
+            return values
         values = as_floats(frame[name], role)
         if name not in sound:
             check(np.isinf(values), f"The {role} {name!r}", "infinite")
@@ -111,7 +119,7 @@ def read_rows(
     for slope in (name for effect in model.effects for name in effect.slopes):
         numbers(slope, "slope variable")
     for name in model.regressors.variables:
-        if name not in ids | sound and holds_numbers(frame[name]):
+        if name in gaps and name not in ids | sound and holds_numbers(frame[name]):
             numbers(name, "regressor")
     for expression in model.regressors.expressions:
         if expression.column is not None and not holds_numbers(frame[expression.column]):
@@ -121,6 +129,15 @@ def read_rows(
     lacking = 0 if missing is None else int(np.count_nonzero(missing))
     counted = RowCounts(kept, lacking, len(frame) - kept - lacking, counts, faults)
     return Rows(y, weights, offset, missing, usable), counted
+
+
+def gaps_in(
+    frame: pd.DataFrame, expressions: Sequence[Expression], missing: Callable[[str], Mask | None]
+) -> dict[str, Mask | None]:
+    """Where each column that is needed is missing, and each piece of code that sees such values."""
+    needed = dict.fromkeys(name for expression in expressions for name in expression.needs)
+    by_code = {e.text: e.gaps(frame) for e in expressions if e.column is None}
+    return {name: missing(name) for name in needed} | by_code
 
 
 def count_left_out(model: Model, frames: Sequence[RowCounts]) -> Integers:
@@ -144,12 +161,15 @@ def market_sums(
 ) -> Floats:
     """By market: its rows, their flows, the rows that state a total, and those totals.
 
-    A row counts if it has a flow and a market, whatever else it lacks. The sums of several frames
-    add up.
+    A row of the subset counts if it has a flow and a market, whatever else it lacks. The sums of
+    several frames add up.
     """
     needed = [*model.outcome.variables, *model.market]
-    needed += [model.weights] if model.weights and model.is_frequency_weighted else []
-    gaps = union(missing_in(frame[name]) for name in needed)
+    needed += (
+        model.role(model.weights).needs if model.weights and model.is_frequency_weighted else ()
+    )
+    outside = None if model.subset is None else ~where_true(model.role(model.subset), frame)
+    gaps = union([outside, *(missing_in(frame[name]) for name in needed)])
     counted = np.arange(len(frame)) if gaps is None else np.flatnonzero(~gaps)
     if model.outcome.column is not None:
         flows = rows.y[counted]

@@ -3,15 +3,19 @@
 import ast
 import keyword
 import re
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 
+from hdfe_pml.design import r_syntax
 from hdfe_pml.errors import SpecificationError
 
 # What opens, and what closes it. A quote closes itself, and nothing opens inside one.
 _FORMULA_PAIRS = {"(": ")", "[": "]", "{": "}", "`": "`", "'": "'", '"': '"'}
-_QUOTED_OR_LOGICAL = re.compile(r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[&|]""")
+_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_QUOTED = re.compile(rf"`([^`]*)`|{_STRING}")
+_CALL_OR_BRACES = re.compile(
+    rf"(?P<quoted>`[^`]*`|{_STRING})|(?P<call>(?<![\w.])[^\W\d][\w.]*\()|{{[^{{}}]*}}"
+)
 
 
 def blank_enclosed(text: str, pairs: Mapping[str, str]) -> str:
@@ -52,38 +56,90 @@ def plain_name(text: str) -> str | None:
 
 
 def parse_code(text: str, as_python: bool = False) -> tuple[ast.expr, dict[str, str]]:
-    """The syntax tree, and the column that each stand-in for a name in backticks means.
+    """The syntax tree, and the column that each stand-in for a name means.
 
-    Unless `as_python`, `&` and `|` bind as in R, more loosely than comparisons.
+    Unless `as_python`, R's spellings are read too, and `&` and `|` bind as in R, more loosely than
+    comparisons.
     """
     quoted: dict[str, str] = {}
-    words = {} if as_python else {"&": " and ", "|": " or "}
 
-    def stand_in(match: re.Match[str]) -> str:
-        if not match[0].startswith("`"):
-            return words.get(match[0], match[0])
-        quoted[name := f"_quoted_{len(quoted)}"] = match[0][1:-1]
-        return f" {name} "
+    def stand_in(column: str) -> str:
+        quoted[name := f"_quoted_{len(quoted)}"] = column
+        return name
 
+    if as_python:
+        code = _QUOTED.sub(lambda m: f" {stand_in(m[1])} " if m[1] is not None else m[0], text)
+    else:
+        code = r_syntax.as_python(text, stand_in)
     try:
-        tree = ast.parse(_QUOTED_OR_LOGICAL.sub(stand_in, text).strip(), mode="eval").body
-    except SyntaxError:
+        tree = ast.parse(f"({code}\n)" if "\n" in code else code.strip(), mode="eval").body
+        return tree if as_python else r_syntax.with_r_operators(tree), quoted
+    except (SyntaxError, ValueError):
         raise SpecificationError(
             f"{text!r} in the formula is not understood. Join terms with '+', and put a column "
             "name with spaces or signs in backticks."
         ) from None
-    has_words = words.keys() & set(_QUOTED_OR_LOGICAL.findall(text))
-    return _WordsToSigns().visit(tree) if has_words else tree, quoted
+    except (RecursionError, MemoryError):  # how Python's parser says that code is too deep
+        raise too_deep() from None
 
 
-class _WordsToSigns(ast.NodeTransformer):
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        return reduce(lambda a, b: ast.BinOp(a, sign, b), map(self.visit, node.values))
+def too_deep() -> SpecificationError:
+    """The error for code that exhausts the stack."""
+    return SpecificationError(
+        "A term of the formula chains or nests too many operations. Compute it first as a column "
+        "of the data."
+    )
 
 
 def tidy_code(text: str) -> str:
     """With standard spacing and no needless brackets, or as typed if that would read otherwise."""
-    tree, quoted = parse_code(text, as_python=True)
-    tidy = re.sub(r"_quoted_\d+", lambda match: f"`{quoted[match[0]]}`", ast.unparse(tree))
-    return tidy if ast.dump(parse_code(tidy)[0]) == ast.dump(parse_code(text)[0]) else text.strip()
+    meaning = parse_code(text)
+    try:
+        tree, quoted = parse_code(text, as_python=True)
+        tidy = re.sub(r"_quoted_\d+", lambda match: f"`{quoted[match[0]]}`", ast.unparse(tree))
+        again = parse_code(tidy)
+    except SpecificationError:
+        return r_syntax.standard_spacing(text)
+    if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
+        return r_syntax.standard_spacing(text)
+    is_same = ast.dump(again[0]) == ast.dump(meaning[0]) and again[1] == meaning[1]
+    return tidy if is_same else text.strip()
+
+
+def with_calls_replaced(text: str, replace: Callable[[str], str]) -> str:
+    """Each outermost call, and each piece of code in braces."""
+    pieces, position = list[str](), 0
+    while match := _CALL_OR_BRACES.search(text, position):
+        end = r_syntax.call_end(text, match.end() - 1) if match["call"] else match.end()
+        found = text[match.start() : end]
+        pieces += text[position : match.start()], found if match["quoted"] else replace(found)
+        position = end
+    return "".join(pieces) + text[position:]
+
+
+def without_factor(code: str) -> str:
+    """`g`, for `factor(g)`."""
+    match = re.fullmatch(r"(?:as\.)?factor\(\s*(`[^`]*`|[\w.]+)\s*\)", code.strip())
+    return match[1] if match else code
+
+
+def lag_arguments(call: str) -> tuple[str, list[int]]:
+    """The variable and the lags in `l(x)`, `l(x, 2)` or `l(x, 0:2)`."""
+    code, *rest = split_outside_brackets(call[call.index("(") + 1 : -1], ",")
+    typed = re.sub(r"^(k|lag|lead)\s*=", "", rest[0]) if rest else "1"
+    try:
+        value = ast.literal_eval(parse_code(typed)[0])
+    except (ValueError, TypeError):
+        value = None
+    counts = value if isinstance(value, list) else [value]
+    if (
+        not code
+        or rest[1:]
+        or not counts
+        or any(type(n) is not int or abs(n) > 10**6 for n in counts)
+    ):
+        raise SpecificationError(
+            f"{call} is not understood. Give a column and whole numbers, as in l(x, 1) or "
+            "l(x, 0:2). To fill gaps, make the column first."
+        )
+    return code, counts

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.arrays import Floats, Integers, Mask
+from hdfe_pml.design.memo import current_memo
 from hdfe_pml.errors import DataError, SpecificationError, listed, plural, unknown_name, warn
 from hdfe_pml.reading import DataFile
 
@@ -35,6 +36,8 @@ class Table:
         """Hold the data as they are now. Values are copied only where an edit would reach them."""
         if isinstance(data, Table):
             return data
+        if (memo := current_memo.get()).table is not None and data is memo.data:
+            return memo.table
         if isinstance(data, pd.DataFrame):
             held = data.copy(deep=not _COPIES_ON_WRITE)
             held.index = data.index.copy(deep=not _COPIES_ON_WRITE)
@@ -56,6 +59,11 @@ class Table:
             f"The data are a {type(data).__name__}. Pass a pandas, Polars or Arrow table, or the "
             "path of a file."
         )
+
+    @property
+    def root(self) -> "Table":
+        """The user's own table, beneath any derived columns."""
+        return self.origin.root if isinstance(self, Workspace) else self
 
     @property
     def is_distributed(self) -> bool:
@@ -111,7 +119,7 @@ class Table:
                     f"{self.source.path} has changed since the fit. Fit the model again."
                 )
             ids, numbers = ([headers.get(name, name) for name in role] for role in (ids, numbers))
-            frame = self.source.read(wanted, ids=ids, numbers=numbers)
+            frame = _read_once(self.source, wanted, ids, numbers)
             for header in wanted:  # read again as an id, a regressor could have another type
                 self._read.setdefault(header, frame[header])
         elif isinstance(self.source, pd.DataFrame):
@@ -124,6 +132,15 @@ class Table:
         }
         return pd.DataFrame(series, index=frame.index, copy=False)
 
+    def index(self) -> pd.Index:
+        """Of the rows."""
+        first = [name for name in self.names() if isinstance(name, str)][:1]
+        return (
+            self.source.index
+            if isinstance(self.source, pd.DataFrame)
+            else self.load(first, first).index
+        )
+
     def snapshot(self) -> UserData:
         """Data to store. Of a file, which may change or go, the columns that were read."""
         if self.is_distributed:
@@ -131,11 +148,50 @@ class Table:
         return pd.DataFrame(self._read) if isinstance(self.source, DataFile) else self.source
 
 
+@dataclass(frozen=True)
+class Workspace(Table):
+    """`source` holds derived columns. Any other column comes from `origin` on demand."""
+
+    origin: Table = field(kw_only=True)
+
+    def names(self) -> list[Any]:
+        """The derived columns as well as the user's."""
+        return [*self.source, *(name for name in self.origin.names() if name not in self.source)]
+
+    def load(
+        self, columns: Sequence[str], ids: Collection[str] = (), numbers: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """These columns, on the table's own index."""
+        frame = self.source
+        if others := [name for name in columns if name not in frame]:
+            roles = (set(role) & set(others) for role in (ids, numbers))
+            loaded = same_length(self._from_origin(others, *roles), frame)
+            frame = frame.assign(**{name: loaded[name].array for name in others})
+        return pd.DataFrame({name: frame[name] for name in columns}, frame.index, copy=False)
+
+    def _from_origin(self, columns: list[str], *roles: Collection[str]) -> pd.DataFrame:
+        return self.origin.load(columns, *roles)
+
+
 def same_length(loaded: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
     """Columns that were read after a fit, provided that they still match its rows."""
     if len(loaded) != len(fitted):
         raise DataError("The data have changed since the fit. Fit the model again.")
     return loaded
+
+
+def _read_once(
+    file: DataFile, wanted: list[str], ids: Collection[str], numbers: Collection[str]
+) -> pd.DataFrame:
+    """Only the columns that no other model of a `fit_many` has read in the same role."""
+    memo = current_memo.get()
+    if memo.values is None or not wanted:
+        return file.read(wanted, ids=ids, numbers=numbers)
+    keys = {name: ("column", str(file.path), name, name in ids, name in numbers) for name in wanted}
+    if new := [name for name in wanted if keys[name] not in memo.values]:
+        read = file.read(new, ids=set(ids) & set(new), numbers=set(numbers) & set(new))
+        memo.values.update({keys[name]: read[name] for name in new})
+    return pd.DataFrame({name: memo.values[keys[name]] for name in wanted}, copy=False)
 
 
 def _stamp(path: Path) -> _Stamp:
@@ -286,10 +342,12 @@ def missing_in(column: pd.Series) -> Mask | None:
 
 
 def for_formulas(column: pd.Series) -> pd.Series:
-    """A column without missing values, in a type on which arithmetic and dummies behave."""
+    """In a type on which arithmetic and dummies behave."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if holds_numbers(column):
+        if (not isinstance(column.dtype, np.dtype) or column.dtype == object) and column.hasnans:
+            return pd.Series(as_floats(column, "column"), column.index, name=column.name)
         if column.dtype == object:
             column = column.infer_objects()
         if column.dtype.kind in "uO" and len(column) and 2**63 <= abs(column).max() < np.inf:

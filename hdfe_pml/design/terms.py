@@ -13,32 +13,71 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Operator, OrderedSet, Term, Token
 
 from hdfe_pml.design.matrix import require_few_terms
-from hdfe_pml.design.syntax import split_outside_brackets, tidy_code
+from hdfe_pml.design.r_syntax import LAGS
+from hdfe_pml.design.syntax import (
+    lag_arguments,
+    split_outside_brackets,
+    tidy_code,
+    with_calls_replaced,
+)
 from hdfe_pml.errors import SpecificationError
 
-_R_HABITS = {
-    r"offset\(": "Make it a column and pass offset=, or pass exposure= to have its log taken.",
-    r"(as\.)?factor\(|relevel\(": "Write C(g) for dummies, or i(g, ref=...) to choose their base.",
-    r"ifelse\(": "Write np.where(condition, a, b).",
-    r"as\.(numeric|integer)\(": "Write I(...), in which a condition counts as 0 or 1.",
-    r"i\([^()]*,\s*i\.": "Write C(a):C(b) to interact two factors.",
+_NEAREST = {
+    "sunab": "Use hp.staggered, with control='never'.",
+    "offset": "An offset must be a term of its own, as in x + offset(log(pop)).",
+    "interaction": "Write i(a, i.b), or absorb a^b.",
+    "cut": "Make the bins with pandas.cut, or merge levels with i(g, bin=...).",
+    "bin": "Write i(g, bin=...).",
+    "ref": "Write i(g, ref=...), or relevel(factor(g), ref=...).",
+    "ns": "Write cr(x, df=...) for a natural spline.",
+    "paste0?": "Write i(a, i.b), or absorb a^b.",
+    r"as\.character": "Write factor(g).",
+    "xpd": "Build the formula's text in Python.",
 }
+_MASK = re.compile(r"_call_(\d+)\(\)")
 
 
 def parse_terms(text: str) -> list[Term]:
     """Raises `SpecificationError` on text that is malformed or would be misread."""
     for term in split_outside_brackets(text, "+"):
         _refuse_misleading(term)
+    calls: list[str] = []
+
+    def masked(call: str) -> str:
+        """formulaic would read code as Python, and tidy it by Python's precedence."""
+        calls.append(call[1:-1] if call.startswith("{") else call)
+        return f"_call_{len(calls) - 1}()"
+
+    text = with_calls_replaced(text, _each_lag)
     try:
-        return list(Formula(text, _parser=_PARSER))
+        masks = with_calls_replaced(text, masked)
+        return list(Formula(masks, _parser=_PARSER, _context={"calls": calls}))
     except SpecificationError:
         raise
-    except (FormulaicError, SyntaxError, ValueError, AttributeError) as error:
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        AttributeError,
+        IndexError,
+        KeyError,
+        TypeError,
+    ) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         raise SpecificationError(
             f"The regressors {text!r} are not understood: {reason}. Join terms with '+', and put "
             "a column name with spaces or signs in backticks."
         ) from None
+
+
+def _each_lag(call: str) -> str:
+    if call[:2] not in [f"{letter}(" for letter in LAGS]:
+        return call
+    code, counts = lag_arguments(call)
+    require_few_terms(len(counts))
+    return (
+        call if len(counts) == 1 else f"({' + '.join(f'{call[0]}({code}, {n})' for n in counts)})"
+    )
 
 
 def _refuse_misleading(term: str) -> None:
@@ -51,13 +90,15 @@ def _refuse_misleading(term: str) -> None:
     pieces = split_outside_brackets(term.replace("**", "^"), "^")
     if len(pieces) > 1 and not pieces[0].startswith("("):
         raise SpecificationError(
-            f"Among regressors, {term!r} is neither a power nor an interaction. Write I(x**2) "
+            f"Among regressors, {term!r} is neither a power nor an interaction. Write I(x^2) "
             "for a square and a:b for an interaction."
         )
     unquoted = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", term)
-    for habit, remedy in _R_HABITS.items():
-        if re.search(rf"(?<![\w.])(?:{habit})", unquoted):
-            raise SpecificationError(f"{term!r} is R syntax that is not supported. {remedy}")
+    if re.search(r"(?<![\w.])\.(\.\w|\[)", unquoted):
+        raise SpecificationError(f"{term!r} has one of fixest's macros. Build the text in Python.")
+    for function, remedy in _NEAREST.items():
+        if re.search(rf"(?<![\w.]){function}\s*\(", unquoted):
+            raise SpecificationError(f"{term!r} is not supported. {remedy}")
 
 
 class _Operators(DefaultOperatorResolver):
@@ -94,11 +135,12 @@ class _Parser(DefaultFormulaParser):
     def get_tokens_from_formula(
         self, formula: str, *, context: MutableMapping[str, Any]
     ) -> Iterable[Token]:
-        """formulaic tidies code by Python's precedence, which would unbracket (a & b) == 0."""
+        """With the calls in place of their masks."""
         typed = {token.source_start: token.token for token in tokenize(formula)}
         for token in super().get_tokens_from_formula(formula, context=context):
             if token.kind is Token.Kind.PYTHON:
-                token.token = tidy_code(typed[token.source_start])
+                code = _MASK.sub(lambda m: context["calls"][int(m[1])], typed[token.source_start])
+                token.token = tidy_code(code)
             yield token
 
 

@@ -11,6 +11,7 @@ from hdfe_pml.results.record import Record
 _FORMULAIC = re.compile(
     r"C\(`?(?P<factor>[^,`()]+)`?(?:, *contr\.treatment\([^()]*\))?\)\[(?:T\.)?(?P<level>[^\]]*)\]"
 )
+_R = re.compile(r"(?:as\.)?factor\(`?(?P<factor>[^,`()]+)`?\)(?P<level>.+)")
 _STATA = re.compile(r"(?P<level>\d+)(?:bn)?\.(?P<factor>\w+)")
 
 
@@ -63,7 +64,7 @@ def _of_names(record: Record) -> Iterator[Event]:
     for term in record.terms:
         parts = re.split(r"[:#](?![^\[(]*[\])])", term)
         for at, part in enumerate(parts):
-            if match := _FORMULAIC.fullmatch(part) or _STATA.fullmatch(part):
+            if match := _FORMULAIC.fullmatch(part) or _R.fullmatch(part) or _STATA.fullmatch(part):
                 others = (other.removeprefix("c.") for other in parts[:at] + parts[at + 1 :])
                 terms = events.setdefault((match["factor"], ":".join(others)), {})
                 terms[_as_level(match["level"])] = term

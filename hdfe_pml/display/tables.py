@@ -65,6 +65,9 @@ def table(
         notes.append("† Estimates a combination with a separated regressor.")
     for title, record in zip(titles, records, strict=True):
         notes += [f"Column {title}: {' '.join(record.cautions)}"] * bool(record.cautions)
+    notes += [
+        f"No fit for {title}: {error}" for title, error in getattr(fits, "failed", {}).items()
+    ]
     return RegressionTable(header, [section for section in sections if section], notes)
 
 

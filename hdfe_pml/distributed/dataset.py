@@ -1,6 +1,6 @@
 """A model's data on a Dask cluster. Nothing as long as the data comes to the client."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NoReturn
 
 import dask.dataframe as dd
@@ -11,6 +11,7 @@ from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.absorb.layout import LARGEST_GROUP, Layout, Term
 from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.design.dataset import REASONS, Tally, index_of, missing_in_sample, with_dropped
+from hdfe_pml.design.memo import Memo
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import Encoding
 from hdfe_pml.design.rows import Rows, count_empty_markets, count_left_out
@@ -40,7 +41,11 @@ class DaskDataset:
                 "On a Dask frame the workers' threads are used. Leave out Solver(threads=...)."
             )
         self._headers = table.headers(model.columns, model.ids)
-        regressors.require_row_by_row([model.outcome, *model.regressors.expressions])
+        regressors.require_row_by_row(model.expressions)
+        if model.subset is not None:
+            regressors.require_row_by_row([model.role(model.subset)])
+        self.memo = Memo()
+        self.key: Hashable = None
         self.model, self.table = model, table
         self.runner = DaskRunner()
         self.empty_markets = 0

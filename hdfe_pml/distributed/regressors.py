@@ -9,15 +9,29 @@ import pandas as pd
 from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.design.arithmetic import FUNCTIONS, name_of
 from hdfe_pml.design.dataset import block_columns, rows_held
-from hdfe_pml.design.expressions import Expression, is_numeric_vector, unwrapped
+from hdfe_pml.design.expressions import Expression, formula_frame, is_numeric_vector, unwrapped
+from hdfe_pml.design.indicators import Indicators
 from hdfe_pml.design.matrix import MOST_DUMMIES
-from hdfe_pml.design.regressors import Encoding, Regressors, formula_frame
+from hdfe_pml.design.r_functions import R_FUNCTIONS
+from hdfe_pml.design.regressors import Encoding, Regressors
 from hdfe_pml.design.syntax import parse_code
 from hdfe_pml.design.tables import holds_numbers
 from hdfe_pml.errors import SpecificationError
 from hdfe_pml.runtime.passes import SERIAL, Shards
 
-_ROW_BY_ROW = {*FUNCTIONS, "C", "I", "Q", "Treatment", "Sum", "where", "clip", "round", "astype"}
+_ROW_BY_ROW = {
+    *FUNCTIONS,
+    *R_FUNCTIONS,
+    "C",
+    "I",
+    "Q",
+    "Treatment",
+    "Sum",
+    "where",
+    "clip",
+    "round",
+    "astype",
+}
 _PLAIN_SYNTAX = (
     *(ast.Expression, ast.Name, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Load),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
@@ -68,6 +82,11 @@ def example_rows(frame: pd.DataFrame, block: Block, regressors: Regressors) -> p
     inputs = formula_frame(frame, regressors.variables, rows_held(len(frame), block.rows))
     chosen = np.arange(len(block)) < 1
     columns = [inputs[name] for name in regressors.ids]
+    for term in getattr(regressors, "terms", ()) if len(block) else ():
+        if isinstance(term, Indicators):  # every cell, unless the second side holds numbers
+            sides = [side.column(inputs) for side in term.sides]
+            sides = sides if term.is_crossed or not holds_numbers(sides[-1]) else sides[:1]
+            columns.append(pd.concat(sides, axis=1, ignore_index=True))
     for expression in regressors.expressions if len(block) else ():
         values = expression.evaluate(inputs)
         if not is_numeric_vector(values, len(inputs)):

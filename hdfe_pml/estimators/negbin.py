@@ -21,6 +21,8 @@ def negbin(
     weight_type: str = "probability",
     offset: str | None = None,
     exposure: str | None = None,
+    subset: object = None,
+    panel_id: str | list[str] | None = None,
     keep_singletons: bool = False,
     separation: str | list[str] = "exact",
     convention: str = "stata",

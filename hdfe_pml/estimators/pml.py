@@ -22,6 +22,8 @@ def ppml(
     weight_type: str = "probability",
     offset: str | None = None,
     exposure: str | None = None,
+    subset: object = None,
+    panel_id: str | list[str] | None = None,
     keep_singletons: bool = False,
     separation: str | list[str] = "exact",
     convention: str = "stata",
@@ -33,11 +35,14 @@ def ppml(
         formula: As in fixest: `"trade ~ rta + log(dist) | exporter^year + importer^year"`.
         data: A pandas, Polars or Arrow table, or the path of a file. It is never changed.
         cluster: A term such as `"exporter^importer"`, or a list of terms for multi-way clustering.
-        vcov: Another kind of variance. With neither this nor `cluster`, errors are robust.
-        weights: The column of weights.
+        vcov: Another kind of variance, such as `Jackknife(...)` or fixest's `"NW(2) ~ id + year"`.
+            With neither this nor `cluster`, errors are robust.
+        weights: A column, or an expression such as `"1/pop"`. So are `offset` and `exposure`.
         weight_type: "probability", or "frequency" if a row stands for that many observations.
-        offset: A column added to the linear predictor.
-        exposure: A column whose log is added to the linear predictor.
+        offset: Added to the linear predictor.
+        exposure: Its log is added to the linear predictor.
+        subset: The rows to use: a condition such as `"year > 2001"`, or True or False for each.
+        panel_id: The unit and the time, as in `"id + year"`, for the lags `l`, `f` and `d`.
         keep_singletons: Keep rows that are alone in a level. The separation check stays on.
         separation: "exact", "none", or any of ppmlhdfe's "fe", "simplex", "ir" and "mu".
         convention: Whose small-sample factors to use: "stata" or "fixest".
@@ -60,6 +65,8 @@ def pml(
     weight_type: str = "probability",
     offset: str | None = None,
     exposure: str | None = None,
+    subset: object = None,
+    panel_id: str | list[str] | None = None,
     keep_singletons: bool = False,
     separation: str | list[str] = "exact",
     convention: str = "stata",
@@ -89,6 +96,8 @@ def mpml(
     weight_type: str = "probability",
     offset: str | None = None,
     exposure: str | None = None,
+    subset: object = None,
+    panel_id: str | list[str] | None = None,
     keep_singletons: bool = False,
     separation: str | list[str] = "exact",
     convention: str = "stata",

@@ -1,12 +1,15 @@
 """The arguments that every estimator takes, and the steps from them to a fit."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from hdfe_pml.analysis.fitted import FittedRows
 from hdfe_pml.design.dataset import Dataset, FrameDataset
-from hdfe_pml.design.formula import parse_formula
+from hdfe_pml.design.formula import parse_formula, parse_panel
+from hdfe_pml.design.lags import with_lags
 from hdfe_pml.design.model import Model
+from hdfe_pml.design.subsets import with_subset
 from hdfe_pml.design.tables import Table
 from hdfe_pml.errors import SpecificationError, require_choice, warn
 from hdfe_pml.existence.sample import parse_checks
@@ -26,7 +29,7 @@ from hdfe_pml.variance.covariance import CONVENTIONS
 from hdfe_pml.variance.sandwich import VarianceKind
 from hdfe_pml.variance.scores import EstimationScores
 
-_ROLES = ("weights", "weight_type", "offset", "exposure")
+_ROLES = ("weights", "weight_type", "offset", "exposure", "subset")
 
 
 class Request(NamedTuple):
@@ -42,11 +45,20 @@ class Request(NamedTuple):
     def of(cls, estimator: str, parameters: Mapping[str, Any]) -> "Request":
         """From the `locals()` of an estimator that takes a formula and `ppml`'s keywords."""
         call = Call.of(estimator, parameters)
-        given = call.arguments
-        kind, roles = variance_kind(given["vcov"], given["cluster"]), {r: given[r] for r in _ROLES}
-        model = parse_formula(given["formula"], variance_ids=kind.ids, **roles)
+        given, table = call.arguments, call.table
+        roles = {role: given[role] for role in _ROLES} | {"panel": parse_panel(given["panel_id"])}
+        if not isinstance(subset := given["subset"], str | None):
+            table, roles["subset"] = with_subset(table, subset)
+            given["subset"] = table.source[roles["subset"]].copy()  # later edits must not reach it
+        model = parse_formula(given["formula"], table.names(), **roles)
+        kind = variance_kind(given["vcov"], given["cluster"], model)
+        if isinstance(given["vcov"], str) and kind.ids:  # it may depend on the model
+            given["vcov"] = kind
+        model = replace(model, variance_ids=kind.ids)
         settings = read_settings(given["keep_singletons"], given["separation"], given["solver"])
-        return cls(call, call.table, model, kind, settings)
+        if model.panel is not None:
+            table.headers(model.panel.columns, model.panel.ids)
+        return cls(call, with_lags(table, model, model.columns), model, kind, settings)
 
     def fit(self, family: Family | Dispersion) -> Fit:
         """Estimate the model."""

@@ -94,6 +94,7 @@ class Sample:
     centres: Floats = field(init=False)
     absorber: Absorber = field(init=False)
     projection: Shards[Floats] = field(init=False)  # of the columns on the levels: a warm start
+    _plainly_separated: list[Shards[Floats] | None] = field(init=False, default_factory=list)
     _full_rank_on_positives: bool = field(init=False, default=False)
     _presumed: tuple[ColumnSizes, float] | None = field(init=False, default=None)  # and the rows
 
@@ -108,6 +109,18 @@ class Sample:
         self.absorber = Absorber(self.blocks, self.level_map, self.method)
         return keep
 
+    def pruned(self) -> "Sample":
+        """This sample, after `prune`."""
+        self.prune()
+        return self
+
+    def fresh(self) -> "Sample":
+        """A copy to whittle down, which shares the rows and what they alone show."""
+        copied = copy(self)
+        copied.dropped, copied.omitted = [*self.dropped], {**self.omitted}
+        copied.absorber = copy(self.absorber)
+        return copied
+
     def take(self, columns: Shards[Columns], width: int) -> None:
         """The regressors on the rows that are left."""
         self.columns, self.positions, self.centres = columns, np.arange(width), np.zeros(width)
@@ -119,15 +132,16 @@ class Sample:
 
     def presuming(self) -> "Sample":
         """A copy without the rows that the codes show to be separated, for a fit to check."""
-        copied = copy(self)
-        copied.dropped, copied.omitted = [*self.dropped], {**self.omitted}
+        copied = self.fresh()
         if self.has_zeros:
             on_positives = spread(self.columns, each(positive_rows, self.blocks))
             if not ColumnSizes.of(on_positives, self.has_intercept).centred.all():
                 raise DoubtfulRank
-            everywhere = np.ones(len(self.blocks.parts), bool)
-            flags = PlainDirections(self.blocks, self.level_map, everywhere).separated()
-            if flags is not None:
+            if not self._plainly_separated:
+                everywhere = np.ones(len(self.blocks.parts), bool)
+                found = PlainDirections(self.blocks, self.level_map, everywhere).separated()
+                self._plainly_separated.append(found)
+            if (flags := self._plainly_separated[0]) is not None:
                 copied._drop_flagged(flags)
         moments = spread(copied.columns, each(unit_weights, copied.blocks))
         copied._centre(moments)
@@ -224,7 +238,7 @@ class Sample:
 
     def _drop_rows(self, keep: Shards[Mask], of_zeros: Reason, of_positives: Reason) -> None:
         self.dropped.append(each(_record, self.blocks, keep, of_zeros, of_positives))
-        self.blocks = each(Block.keeping, self.blocks, keep)
+        self.blocks, self._plainly_separated = each(Block.keeping, self.blocks, keep), []
 
     def _centre(self, moments: Spread) -> None:
         if self.has_intercept:

@@ -1,6 +1,6 @@
 """From a dataset to a converged estimate: sample, existence checks, then IRLS."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from hdfe_pml.fitting.dispersion import Dispersion, Search, family_at
 from hdfe_pml.fitting.family import Family, row_weights
 from hdfe_pml.fitting.irls import Optimum
 from hdfe_pml.fitting.least_squares import Linear
+from hdfe_pml.fitting.neighbours import Neighbour
 from hdfe_pml.fitting.offsets import offset_advice
 from hdfe_pml.fitting.points import Point, Problem
 from hdfe_pml.fitting.poisson import Poisson
@@ -117,21 +118,14 @@ def draw_sample(
     singletons = not settings.keep_singletons and any(effect.intercept for effect in model.effects)
     rules = PruningRules(singletons, "fe" in settings.checks, model.is_frequency_weighted)
     method = "auto" if settings.solver.method == "pyhdfe" else settings.solver.method
-    sample = Sample(
-        blocks,
-        LevelMap.of(dataset.layout, blocks),
-        rules,
-        model.has_intercept,
-        method,
-        1 if check_only else 2,
-        any_sign,
-    )
+    level_map, fewest = LevelMap.of(dataset.layout, blocks), 1 if check_only else 2
+    sample = Sample(blocks, level_map, rules, model.has_intercept, method, fewest, any_sign)
     del blocks
     if check_only:
         encoding, columns = dataset.regressors(sample.blocks)
         columns = each(Columns.keeping, columns, sample.prune())
     else:
-        sample.prune()
+        sample = dataset.memo.once((dataset.key, rules, method, any_sign), sample.pruned).fresh()
         encoding, columns = dataset.regressors(sample.blocks)
     _require_distinct(encoding, model.has_intercept)
     report("checking separation and collinearity")
@@ -151,8 +145,13 @@ def estimate(dataset: Dataset, family: Family | Dispersion, settings: Settings) 
         problem, solved = _linear_fit(sample, model, settings, family)
         sample, advice = problem.sample, None
     else:
-        problem, poisson = _poisson_fit(sample, model, settings)
+        key, memo = ("neighbour", dataset.key, settings), dataset.memo
+        neighbour = None if memo.leads else (memo.values or {}).get(key)
+        problem, poisson = _poisson_fit(sample, model, settings, neighbour, encoding.names)
         sample = problem.sample
+        if memo.leads:
+            names = [encoding.names[position] for position in sample.positions]
+            memo.once(key, lambda: Neighbour(names, sample.centres, poisson, problem.absorber))
         advice = offset_advice(problem, model, poisson)
         try:
             solved = solve(problem, family, poisson)
@@ -266,10 +265,17 @@ def _linear_fit(
     return problem, Solved(linear, linear.fit(problem, None))
 
 
-def _poisson_fit(sample: Sample, model: Model, settings: Settings) -> tuple[Problem, Optimum]:
+def _poisson_fit(
+    sample: Sample,
+    model: Model,
+    settings: Settings,
+    neighbour: Neighbour | None,
+    names: Sequence[str],
+) -> tuple[Problem, Optimum]:
     """Under weaker checks than the exact one, the fit itself may show separation."""
     checks, solver = settings.checks, settings.solver
-    if model.absorbed and "exact" in checks and (proved := presumed_fit(sample, solver)):
+    near = neighbour and partial(neighbour.start, names)
+    if model.absorbed and "exact" in checks and (proved := presumed_fit(sample, solver, near=near)):
         return proved
     problem = _checked_problem(sample, model, settings)
     while True:

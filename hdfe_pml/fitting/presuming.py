@@ -3,6 +3,7 @@
 Any doubt ends the attempt, and the exact checks then start from the untouched sample.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,7 @@ NEARLY_SETTLED = 1e-6  # of the loss
 FAR = 10.0  # in the index
 MOST_ITERATIONS, MOST_RESTARTS = 30, 4
 SEARCHED_AFTER, MOST_LONG_STEPS = (2, 5), 8
+Near = Callable[[Problem], Point | None]  # gives a start, if it knows one
 
 
 class _Doubt(Exception):
@@ -43,7 +45,7 @@ class _Separated(Exception):
 
 
 def presumed_fit(
-    sample: Sample, solver: Solver, linear: Linear | None = None
+    sample: Sample, solver: Solver, linear: Linear | None = None, near: Near | None = None
 ) -> tuple[Problem, Optimum] | None:
     """Poisson's estimate, or else the linear one, if it is proved to exist.
 
@@ -52,17 +54,20 @@ def presumed_fit(
     if solver.tolerance > LOOSEST_TOLERANCE or solver.method == "pyhdfe":
         return None
     try:
-        return _attempt(sample.presuming(), solver, linear)
+        return _attempt(sample.presuming(), solver, linear, near)
     except DoubtfulRank:
         width = len(sample.positions)
         sample.check_rank(after_separation=False)
-        return presumed_fit(sample, solver, linear) if len(sample.positions) < width else None
+        return presumed_fit(sample, solver, linear, near) if len(sample.positions) < width else None
     except (_Doubt, Undecided, ConvergenceError):
         return None
 
 
-def _attempt(sample: Sample, solver: Solver, linear: Linear | None) -> tuple[Problem, Optimum]:
-    sample.projection, near = sample.absorber.zeros(len(sample.positions) + 1), None
+def _attempt(
+    sample: Sample, solver: Solver, linear: Linear | None, start: Near | None
+) -> tuple[Problem, Optimum]:
+    sample.projection = sample.absorber.zeros(len(sample.positions) + 1)
+    near = start and start(Problem(sample, sample.blocks, sample.absorber, solver))
     for _ in range(MOST_RESTARTS):
         fit = _WatchedFit(Problem(sample, sample.blocks, sample.absorber, solver), near)
         if linear is not None:

@@ -14,7 +14,7 @@ class Call:
 
     estimator: str
     table: Table
-    arguments: Mapping[str, Any]
+    arguments: dict[str, Any]
 
     @classmethod
     def of(cls, estimator: str, parameters: Mapping[str, Any]) -> "Call":

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from hdfe_pml.analysis.fitted import FittedRows
+from hdfe_pml.design.subsets import STATA_SUBSET
 from hdfe_pml.design.tables import case_notes
 from hdfe_pml.errors import in_words, plural
 from hdfe_pml.existence.sample import Omission, Reason
@@ -39,7 +40,10 @@ def describe(rows: FittedRows, goodness: Goodness) -> Record:
         formula=model.text,
         outcome=model.outcome.text,
         roles={role: column for role, column in roles.items() if column is not None},
-        details=tuple(_estimator_lines(estimation)),
+        details=(
+            *[f"Subset: {model.subset}"] * (model.subset not in (None, STATA_SUBSET)),
+            *_estimator_lines(estimation),
+        ),
         terms=(*names, *["Intercept"] * model.has_intercept),
         estimates=dict(zip(rows.names, rows.scores.coefficients.tolist(), strict=True)),
         omitted=_omission_reasons(estimation),

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdfe_pml.errors import SpecificationError
-from hdfe_pml.stata.functions import FUNCTIONS, Values, apply
+from hdfe_pml.errors import DataError, SpecificationError
+from hdfe_pml.stata import dates
+from hdfe_pml.stata.functions import FUNCTIONS, Values, apply, is_text
 from hdfe_pml.stata.variables import TIME_OPERATOR, Columns, Variable
 
 _TOKEN = re.compile(
+    r"(?P<date>\bt[dmq]\([^()]*\))|"
     r'(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))|(?P<string>"[^"]*")|'
     r"(?P<name>\w+(?:\.\w+)*)|(?P<sign>[=!~<>]=|\.\w*|\S)"
 )
@@ -57,7 +59,39 @@ class Node(NamedTuple):
         if self.kind in ("_n", "_N"):
             return np.arange(1.0, length + 1) if self.kind == "_n" else np.array(float(length))
         arguments = [argument.evaluate(values_of, length) for argument in self.arguments]
-        return apply(self.value, arguments, [variable.name for variable in self.variables])
+        return apply(self.value, self._with_dates_counted(arguments), self._names)
+
+    @property
+    def _names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @property
+    def _unit(self) -> int | None:
+        """Of the date that it gives, if it is known to give one."""
+        if self.kind == "call" and self.value in ("+", "-"):
+            first, second = (argument._unit for argument in self.arguments)
+            return first if second is None else second if self.value == "+" else None
+        return dates.UNITS.get(self.value) if self.kind == "call" else None
+
+    def _with_dates_counted(self, arguments: list[Values]) -> list[Values]:
+        """A column of dates does not say how Stata stored it, so its use must."""
+        units = {argument._unit for argument in self.arguments} - {None}
+        if self.value in dates.OF_DATES:
+            units = {dates.OF_DATES[self.value][1]}
+        if units:
+            arguments = [dates.from_text(a) if is_text(a) and a.ndim else a for a in arguments]
+        are_dates = [argument.dtype.kind == "M" for argument in arguments]
+        if not any(are_dates):
+            return arguments
+        if self.value in ("missing", "mi") or (all(are_dates) and len(arguments) > 1):
+            units = {dates.DAY}
+        if len(units) != 1:
+            raise DataError(
+                f"{', '.join(self._names)} holds dates, which have no number of their own. Compare "
+                "them with td(), tm() or tq(), or take their year() or month()."
+            )
+        (unit,) = units
+        return [dates.counted(a, unit or 0) if a.dtype.kind == "M" else a for a in arguments]
 
 
 def parse_expression(text: str, columns: Columns) -> Node:
@@ -96,6 +130,8 @@ class _Parser:
 
     def _operand(self, floor: int) -> Node:
         kind, text = self.tokens.pop()
+        if kind == "date":
+            return Node("call", text[:2], (Node("constant", dates.literal(text[:2], text[3:-1])),))
         if kind == "string":
             return Node("constant", text[1:-1])
         if kind == "number" or text == ".":
@@ -135,7 +171,7 @@ class _Parser:
         return Node("call", "level", (node, Node("constant", float(level[1]))))
 
     def _call(self, name: str) -> Node:
-        if name not in FUNCTIONS:
+        if name not in FUNCTIONS or name in dates.LITERALS:
             raise SpecificationError(
                 f"The function {name}() in {self.text!r} is not supported. Add its values to the "
                 f"data as a column, or use one of: {', '.join(sorted(FUNCTIONS))}."

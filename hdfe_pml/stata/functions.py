@@ -8,7 +8,8 @@ from typing import AnyStr, NamedTuple
 
 import numpy as np
 
-from hdfe_pml.errors import DataError
+from hdfe_pml.errors import DataError, SpecificationError
+from hdfe_pml.stata import dates
 
 Values = np.ndarray  # of doubles, or of str objects
 
@@ -102,6 +103,23 @@ def _position(text: AnyStr, part: AnyStr) -> int:
     return text.find(part) + 1
 
 
+def _matches(is_wildcard: bool, texts: Values, pattern: Values) -> Values:
+    """By Arrow's engine, whose time is linear whatever the pattern."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pattern.ndim:
+        raise SpecificationError("A pattern must be a quoted string, and not a variable.")
+    expression = pattern.item()
+    if is_wildcard:
+        expression = f"(?s)^{re.escape(expression)}$".replace(r"\*", ".*").replace(r"\?", ".")
+    try:
+        found = pc.match_substring_regex(pa.array(texts.ravel(), pa.string()), expression)
+    except (pa.ArrowException, UnicodeError) as error:
+        raise SpecificationError(f"The pattern {pattern.item()!r} is not valid: {error}.") from None
+    return found.to_numpy(zero_copy_only=False).reshape(texts.shape)
+
+
 _ALIKE, _MANY = "n+|s+", range(2, 1000)
 _RELATIONS = {"==": "eq", "!=": "ne", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 _OPERATORS = {
@@ -142,6 +160,11 @@ FUNCTIONS = {
     **dict.fromkeys(("strlower", "lower"), _of_text(_in_bytes(bytes.lower), "s")),
     "usubstr": _of_text(_substr, "snn"),
     "ustrpos": _of_text(_position, "ss", float),
+    **dict.fromkeys(("regexm", "ustrregexm"), Function(partial(_matches, False), (2,), "ss")),
+    "strmatch": Function(partial(_matches, True), (2,), "ss"),
+    **{name: Function(compute) for name, (compute, _) in dates.OF_DATES.items()},
+    **{name: Function(compute, (count,)) for name, (compute, count) in dates.OF_PARTS.items()},
+    **dict.fromkeys(dates.LITERALS, Function(np.asarray)),
     "ustrlen": _of_text(len, "s", float),
     "ustrupper": _of_text(str.upper, "s"),
     "ustrlower": _of_text(str.lower, "s"),

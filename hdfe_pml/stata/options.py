@@ -1,12 +1,11 @@
 """The options after the comma."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 from hdfe_pml.errors import SpecificationError
 from hdfe_pml.fitting.solver import Solver
-from hdfe_pml.stata.syntax import abbreviates, outline, split_outside
+from hdfe_pml.stata.syntax import abbreviates, options_in, split_outside
 
 _WITH_ARGUMENT = (
     *("Absorb", "VCE", "CLuster", "Exposure", "OFFset", "SEParation", "D", "TOLerance"),
@@ -17,7 +16,16 @@ _DISPLAY_WITH_ARGUMENT = ("Verbose", "CFORMAT", "PFORMAT", "SFORMAT", "FVWRAP", 
 _DISPLAY_FLAGS = (
     *("NOLOg", "LOg", "NOHEADer", "NOTABle", "NOFOOTnote", "NOOMITted", "OMITted", "VSQUISH"),
     *("NOEMPTYcells", "EMPTYcells", "BASElevels", "ALLBASElevels", "NOFVLABel", "NOLSTRETCH"),
-    *("NOCI", "NOPValues", "NOWARN"),
+    *("NOCI", "NOPValues", "NOWARN", "COEFLegend", "SELEGEND", "NOCNSReport", "FVLABel"),
+    *("LSTRETCH", "NOBASElevels", "NOALLBASElevels", "TIMEit", "R2"),
+)
+_TUNING = (
+    *("ACCELeration", "TRAnsform", "TECHnique", "PRUNE", "NOPRUNE", "POOLsize", "COMPACT", "RRE"),
+    *("PRECONDITIONer", "FASTREGress", "ITERATE", "DOFadjustments", "ACCEL_START", "MIN_OK"),
+    *("STANDARDIZE_DATA", "USE_EXACT_SOLVER", "USE_EXACT_PARTIAL", "USE_HEURISTIC_TOL", "MU_TOL"),
+    *("START_INNER_TOL", "USE_STEP_HALVING", "STEP_HALVING_MEMORY", "MAX_STEP_HALVING"),
+    *("SIMPLEX_TOL", "SIMPLEX_MAXITER", "RELU_TOL", "RELU_ZERO_TOL", "RELU_MAXITER"),
+    *("RELU_STRICT", "RELU_ACCELERATE"),
 )
 _SEPARATION_WORDS = {
     **dict.fromkeys(("", "auto", "on", "standard"), "exact"),
@@ -64,9 +72,9 @@ class Options:
         return replace(given, **changes)
 
 
-def parse_options(text: str) -> Options:
+def parse_options(text: str, has_macros: bool) -> Options:
     """Raises `SpecificationError` on any option that would not be honoured."""
-    given, display = _spelt_out(text)
+    given, display, tuning = _spelt_out(text, has_macros)
     for pair in (("absorb", "noabsorb"), ("offset", "exposure")):
         if set(pair) <= given.keys():
             raise SpecificationError(f"Give {pair[0]} or {pair[1]}, not both.")
@@ -80,6 +88,11 @@ def parse_options(text: str) -> Options:
         )
     if "noconstant" in given:
         notes.append("noconstant has no effect, as in ppmlhdfe.")
+    if tuning:
+        notes.append(
+            f"These options tune Stata's own solver or its count of degrees of freedom, and were "
+            f"not used: {', '.join(tuning)}. The estimates and errors do not depend on them."
+        )
     if display:
         notes.append(f"These options only change what Stata prints: {', '.join(display)}.")
     level = _number("level", given.get("level", "95"))
@@ -106,14 +119,15 @@ def parse_options(text: str) -> Options:
     )
 
 
-def _spelt_out(text: str) -> tuple[dict[str, str], list[str]]:
-    """Arguments by full name, and the options that only concern the display."""
+def _spelt_out(text: str, has_macros: bool) -> tuple[dict[str, str], list[str], list[str]]:
+    """Arguments by full name, and the options that only concern Stata's display or its solver."""
     given: dict[str, str] = {}
-    display = []
-    for match in re.finditer(r"(\w+)(?:\s*\((\0*)\))?|\S+", outline(text)):
-        whole, typed = text[slice(*match.span())], match[1] or match[0]
-        has_argument = match[2] is not None
-        argument = text[slice(*match.span(2))].strip() if has_argument else ""
+    display, tuning = [], []
+    for whole, typed, given_argument in options_in(text):
+        has_argument, argument = given_argument is not None, given_argument or ""
+        if _full_name(typed, _TUNING):
+            tuning.append(whole)
+            continue
         if _full_name(typed, _DISPLAY_WITH_ARGUMENT if has_argument else _DISPLAY_FLAGS):
             display.append(whole)
             continue
@@ -127,9 +141,11 @@ def _spelt_out(text: str) -> tuple[dict[str, str], list[str]]:
         if name in given:
             raise SpecificationError(f"The option {name} is given twice. Give it once.")
         if has_argument and not argument and name not in ("d", "separation"):
+            if has_macros:  # one that was defined as empty switches the option off
+                continue
             raise SpecificationError(f"The option {name}() is empty. Fill it in or remove it.")
         given[name] = argument
-    return given, display
+    return given, display, tuning
 
 
 def _full_name(typed: str, spellings: tuple[str, ...]) -> str | None:
@@ -165,8 +181,8 @@ def _variance(given: dict[str, str]) -> tuple[str | None, list[str]]:
     if not terms and "cluster" not in given and _full_name(kind, ("UNadjusted", "OLS")):
         return None, [f"vce({kind}) gives robust errors, as in ppmlhdfe."]
     raise SpecificationError(
-        f"vce({given['vce']}) is not supported here. Write vce(robust) or vce(cluster ...), or "
-        "call with_vcov on the fit for another variance."
+        f"vce({given['vce']}) is not supported here. Write vce(robust) or vce(cluster ...), use "
+        "the bootstrap prefix, or call with_vcov on the fit for another variance."
     )
 
 

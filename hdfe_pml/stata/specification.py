@@ -1,7 +1,9 @@
 """From a command's text to a model, and to the columns that the model needs."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +11,21 @@ import numpy as np
 from hdfe_pml.design.expressions import Expression
 from hdfe_pml.design.formula import checked_clusters
 from hdfe_pml.design.model import Effect, Model, merge_effects
-from hdfe_pml.design.tables import Table, as_floats, case_notes, header_of
+from hdfe_pml.design.panels import Panel
+from hdfe_pml.design.subsets import STATA_SUBSET
+from hdfe_pml.design.tables import Table, Workspace, as_floats, case_notes, header_of
 from hdfe_pml.errors import SpecificationError
 from hdfe_pml.stata.expressions import Node, parse_expression
 from hdfe_pml.stata.factors import FactorRegressors
 from hdfe_pml.stata.options import Options, parse_options
-from hdfe_pml.stata.panel import Panel
-from hdfe_pml.stata.syntax import Line, split_line
+from hdfe_pml.stata.resampling import NOTE, Resampling
+from hdfe_pml.stata.script import read_script
+from hdfe_pml.stata.syntax import Line, split_line, split_prefixes
 from hdfe_pml.stata.variables import Columns, Variable
 from hdfe_pml.stata.varlists import Term, parse_entries, parse_terms, parse_variable, plain_variable
-from hdfe_pml.stata.workspace import Workspace, load_variables, numbers_of, rows_in
-
-_SUBSET = "if/in"  # no variable can have this name
+from hdfe_pml.stata.workspace import StataWorkspace, load_variables, numbers_of, rows_in
+from hdfe_pml.variance.clustered import Clustered, Unchosen
+from hdfe_pml.variance.sandwich import Robust, VarianceKind
 
 
 class Absorbed(NamedTuple):
@@ -44,7 +49,7 @@ class Specification:
     options: Options
     model: Model
     absorbed: tuple[Absorbed, ...]
-    clusters: tuple[tuple[str, ...], ...]
+    kind: VarianceKind
     variables: dict[str, Variable]  # by name, all that the command mentions
     condition: Node | None
     weight: Node | None
@@ -64,10 +69,12 @@ class Specification:
         if model.weights is not None and self.weight and self.weight.kind != "variable":
             derived[model.weights] = numbers_of(self.weight, frame, "weight")
         if model.subset is not None:
-            derived[_SUBSET] = rows_in(self.line.rows or "f/l", max(len(frame), 1))[: len(frame)]
+            derived[STATA_SUBSET] = rows_in(self.line.rows or "f/l", max(len(frame), 1))[
+                : len(frame)
+            ]
             if self.condition is not None:  # missing is not zero, so it counts as true
-                derived[_SUBSET] &= numbers_of(self.condition, frame, "if condition") != 0
-        return Workspace(frame.assign(**derived), respelt=table.respelt, origin=table)
+                derived[STATA_SUBSET] &= numbers_of(self.condition, frame, "if condition") != 0
+        return StataWorkspace(frame.assign(**derived), respelt=table.respelt, origin=table)
 
     def for_prediction(self, table: Table, with_effects: bool) -> Workspace:
         """The columns of the linear predictor, with lags taken among these rows."""
@@ -83,18 +90,34 @@ class Specification:
                 "the rows of the neighbouring periods."
             )
         frame = load_variables(table, variables, panel, model.ids, model.numbers)
-        return Workspace(frame, origin=table)
+        return StataWorkspace(frame, origin=table)
 
 
-def specify(command: str, columns: Columns, panel: Panel | None) -> Specification:
+def specify(
+    command: str, columns: Columns, panel: Panel | None, macros: Mapping[str, str]
+) -> Specification:
     """Understand a command, given the names in the data."""
-    line = split_line(command, columns)
-    options = parse_options(line.options)
+    script = read_script(command, macros, columns)
+    if script.panel is not None:
+        if panel is not None:
+            raise SpecificationError("Give xtset, or panel and time, not both.")
+        panel = Panel.of(*script.panel)
+    prefix, text = split_prefixes(script.command, columns)
+    resampling = None if prefix is None else Resampling.of(prefix, columns)
+    line = split_line(resampling.with_old_ids(text) if resampling else text)
+    options = parse_options(line.options, script.has_macros)
     terms = parse_terms(line.variables, columns)
     outcome = plain_variable(terms[0], "outcome")
     absorbed, absorbed_terms = _absorbed(options, columns)
     cluster_terms = parse_terms(options.cluster or "", columns)
     clusters = _clusters(cluster_terms)
+    quoted = ["^".join(f"`{name}`" for name in ids) for ids in clusters]
+    kind: VarianceKind = Clustered(quoted, Unchosen("stata")) if clusters else Robust()
+    if resampling is not None:
+        kind, options = (
+            resampling.variance(clusters),
+            replace(options, notes=(*options.notes, NOTE)),
+        )
     offset, exposure, start = (
         None if text is None else parse_variable(text, columns, role)
         for role, text in (
@@ -109,6 +132,7 @@ def specify(command: str, columns: Columns, panel: Panel | None) -> Specificatio
     )
     variables = [part.variable for term in terms + absorbed_terms + cluster_terms for part in term]
     variables += filter(None, (offset, exposure, start))
+    variables += [Variable(name) for name in kind.ids if name in columns]
     variables += [
         v for expression in (condition, weight) if expression for v in expression.variables
     ]
@@ -130,8 +154,8 @@ def specify(command: str, columns: Columns, panel: Panel | None) -> Specificatio
         weight_type="frequency" if line.weight_type == "fweight" else "probability",
         offset=offset.name if offset else None,
         exposure=exposure.name if exposure else None,
-        subset=None if condition is None and line.rows is None else _SUBSET,
-        variance_ids=tuple(dict.fromkeys(name for term in clusters for name in term)),
+        subset=None if condition is None and line.rows is None else STATA_SUBSET,
+        variance_ids=tuple(dict.fromkeys(chain(*clusters, kind.ids))),
     )
     if line.rows == "":
         raise SpecificationError("'in' needs a range of rows, as in 'in 1/100'.")
@@ -140,7 +164,7 @@ def specify(command: str, columns: Columns, panel: Panel | None) -> Specificatio
         options=options,
         model=model,
         absorbed=tuple(absorbed),
-        clusters=clusters,
+        kind=kind,
         variables={variable.name: variable for variable in variables},
         condition=condition,
         weight=weight,

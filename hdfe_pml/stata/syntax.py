@@ -1,22 +1,15 @@
 """A line of a do-file, cut into its variables, qualifiers, weight and options."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from functools import partial
+from string import ascii_lowercase
 from typing import NamedTuple
 
 from hdfe_pml.design.syntax import blank_enclosed, split_outside_brackets
 from hdfe_pml.errors import SpecificationError
 
-_STRING_OR_COMMENT = re.compile(
-    r'"[^"\n]*"|/\*.*?\*/|(?<!\S)///[^\n]*\n?|(?<!\S)//[^\n]*|^[ \t]*\*[^\n]*', re.S | re.M
-)
 _QUIET = r"(?:qui(?:e|et|etl|etly)?|n(?:oi?|ois|oisi|oisil|oisily)?|cap(?:t|tu|tur|ture)?)"
-_STORE = r"eststo\b[^:]*:"
-_PREFIXES = re.compile(
-    rf"(?:{_QUIET}\b\s*:?\s*|{_STORE}\s*)*ppmlhdfe(?:\s+|$)"
-    rf"|(?:{_QUIET}\s*:\s*|(?:{_QUIET}\s+)?{_STORE}\s*)*"
-)
 _OTHER_COMMANDS = {
     *("reg", "regress", "areg", "reghdfe", "ivreghdfe", "xtreg", "glm", "nbreg", "logit"),
     *("poisson", "xtpoisson", "ppml", "ppml_panel_sg", "poi2hdfe", "ivppmlhdfe", "predict"),
@@ -38,9 +31,8 @@ class Line(NamedTuple):
     options: str
 
 
-def split_line(command: str, columns: Collection[str]) -> Line:
-    """`columns` tell another command's name from an outcome's."""
-    text = _without_prefixes(_one_line(command), columns)
+def split_line(text: str) -> Line:
+    """From the text after the command word."""
     main, *rest = split_outside(text, ",")
     # A second comma returns from the options to the qualifiers.
     for part in rest[1::2]:
@@ -67,44 +59,45 @@ def split_line(command: str, columns: Collection[str]) -> Line:
 
 def abbreviates(typed: str, spelling: str) -> bool:
     """In Stata's notation, where the capitals of `spelling` are the least that may be typed."""
-    return spelling.lower().startswith(typed) and len(typed) >= sum(map(str.isupper, spelling))
+    return spelling.lower().startswith(typed) and len(typed) >= len(
+        spelling.rstrip(ascii_lowercase)
+    )
 
 
-def _one_line(command: str) -> str:
-    def uncommented(match: re.Match[str]) -> str:
-        is_last = not command[match.end() :].strip()
-        if is_last and match[0].startswith("///") and match[0].strip("/ \t\r\n"):
+def unquoted(text: str) -> str:
+    """Without the plain or compound quotes around all of it."""
+    match = re.fullmatch(r"""(?s)`"(.*)"'|"([^"]*)\"""", text.strip())
+    return (match[1] or match[2] or "") if match else text.strip()
+
+
+def options_in(text: str) -> Iterator[tuple[str, str, str | None]]:
+    """Each option as typed, its name, and its argument without quotes if it has one."""
+    for match in re.finditer(r"(\w+)(?:\s*\((\0*)\))?|\S+", outline(text)):
+        argument = None if match[2] is None else text[slice(*match.span(2))]
+        argument = argument and re.sub(r"`\"|\"'|\"", "", argument).strip()
+        yield text[slice(*match.span())], match[1] or match[0], argument
+
+
+def split_prefixes(text: str, columns: Collection[str]) -> tuple[str | None, str]:
+    """What follows the word bootstrap, if that is a prefix, and the text after the command word."""
+    *prefixes, text = split_outside(text, ":")
+    resampling = None
+    for prefix in prefixes:
+        prefix = re.sub(rf"^(?:{_QUIET}\b\s*)*", "", prefix)
+        word = re.split(r"[^\w]", prefix)[0]
+        if word in ("bootstrap", "bs", "bstrap") and resampling is None:
+            resampling = prefix.removeprefix(word)
+        elif word not in ("eststo", "_eststo") and prefix not in ("", "xi"):
+            remedy = " To fit each group, use hp.fit_many with split=." * word.startswith("by")
             raise SpecificationError(
-                f"No line follows {match[0].strip()!r}, and Stata would read that text as a "
-                "comment. Break the line after ///, or remove the ///."
+                f"The prefix {word!r} is not supported. Only quietly, noisily, capture, eststo, xi "
+                f"and bootstrap may come before the command.{remedy}"
             )
-        return match[0] if match[0].startswith('"') else " "
-
-    text = _STRING_OR_COMMENT.sub(uncommented, command).strip().removeprefix(". ")
-    if macro := re.search(r"`[^'\s]*'?|\$\{?[A-Za-z_]\w*\}?", text):
-        raise SpecificationError(
-            f"Macros such as {macro[0]} are not supported. Write out their contents."
-        )
-    if text.endswith(";"):  # under #delimit ; a line break means nothing
-        text = re.sub(r"[\r\n]", " ", text[:-1])
-    if re.search(r"[\n;]", re.sub(r'"[^"\n]*"', "", text)):
-        raise SpecificationError(
-            "The text holds more than one command. Give one, and end continued lines with ///."
-        )
-    return re.sub(r'("[^"]*")|\s+', lambda match: match[1] or " ", text).strip()
-
-
-def _without_prefixes(text: str, columns: Collection[str]) -> str:
-    text = _PREFIXES.sub("", text, count=1)
+    text = re.sub(rf"^(?:{_QUIET}\b\s*)*ppmlhdfe(?:\s+|$)", "", text)
     word = re.split(r"[^\w]", text)[0]
-    if ":" in outline(text):
-        raise SpecificationError(
-            f"The prefix {word!r} is not supported. Only quietly, noisily, capture and eststo may "
-            "come before the command."
-        )
     if word in _OTHER_COMMANDS and word not in columns:
         raise SpecificationError(f"The command {word!r} is not supported. Only ppmlhdfe is.")
-    return text
+    return resampling, text
 
 
 def _take_weight(text: str) -> tuple[str, str | None, str | None]:

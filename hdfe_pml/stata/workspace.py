@@ -1,41 +1,34 @@
 """The user's table with the columns that a command derives: lags, weights and the `if` mask."""
 
+import math
 import re
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdfe_pml.arrays import Floats, Mask
-from hdfe_pml.design.tables import Table, as_floats, header_of, holds_numbers, same_length
+from hdfe_pml.design.panels import Calendar, Panel
+from hdfe_pml.design.tables import (
+    Table,
+    Workspace,
+    as_floats,
+    header_of,
+    holds_numbers,
+)
 from hdfe_pml.errors import DataError, SpecificationError
+from hdfe_pml.stata.dates import as_dates
 from hdfe_pml.stata.expressions import Node
-from hdfe_pml.stata.functions import Values, is_text
-from hdfe_pml.stata.panel import Calendar, Panel
+from hdfe_pml.stata.functions import Values
 from hdfe_pml.stata.variables import Variable
 
 
-@dataclass(frozen=True)
-class Workspace(Table):
-    """`source` holds what the command needs. Any other column comes from `origin` on demand."""
+class StataWorkspace(Workspace):
+    """`source` holds all that the command needs."""
 
-    origin: Table = field(kw_only=True)
-
-    def names(self) -> list[Any]:
-        """The derived columns as well as the user's."""
-        return [*self.source, *(name for name in self.origin.names() if name not in self.source)]
-
-    def load(
-        self, columns: Sequence[str], ids: Collection[str] = (), numbers: Collection[str] = ()
-    ) -> pd.DataFrame:
-        """These columns, on the table's own index."""
-        frame = self.source
-        if others := [name for name in columns if name not in frame]:
-            loaded = same_length(_read(self.origin, others, ids, numbers), frame)
-            frame = frame.assign(**{name: loaded[name].array for name in others})
-        return pd.DataFrame({name: frame[name] for name in columns}, frame.index, copy=False)
+    def _from_origin(self, columns: list[str], *roles: Collection[str]) -> pd.DataFrame:
+        return _read(self.origin, columns, *roles)
 
 
 def load_variables(
@@ -63,8 +56,24 @@ def load_variables(
     frame = _read(table, needed, as_ids, as_numbers)
     if panel is not None:
         calendar = Calendar(panel, frame)
-        frame = frame.assign(**{variable.name: calendar.values(variable) for variable in operated})
+        frame = frame.assign(
+            **{variable.name: _operated(calendar, variable) for variable in operated}
+        )
     return frame
+
+
+def _operated(calendar: Calendar, variable: Variable) -> Any:
+    """Missing wherever a period that is needed is absent."""
+    column, order = calendar.frame[variable.column], variable.differences
+    if not order:
+        return calendar.shifted(column, variable.lag, variable.name)
+    numbers = pd.Series(as_floats(column, "differenced variable"))
+    return sum(
+        (-1) ** k
+        * math.comb(order, k)
+        * np.asarray(calendar.shifted(numbers, variable.lag + k, variable.name))
+        for k in range(order + 1)
+    )
 
 
 def _read(
@@ -81,8 +90,10 @@ def _read(
 def numbers_of(expression: Node, frame: pd.DataFrame, role: str) -> Floats:
     """An expression's value on each row."""
     values = expression.evaluate(lambda variable: _values(frame[variable.name]), len(frame))
-    if is_text(values):
-        raise DataError(f"The {role} gives text, but must give a number. Compare it with ==.")
+    if values.dtype != np.float64:
+        raise DataError(
+            f"The {role} gives text or dates, but must give a number. Compare it with ==."
+        )
     return np.broadcast_to(values, len(frame)).astype(np.float64)
 
 
@@ -96,10 +107,12 @@ def _values(column: pd.Series) -> Values:
                 f"{column.name!r} has integers too long to compare exactly. Convert it to text."
             )
         return values
+    if (days := as_dates(column)) is not None:
+        return days
     if pd.api.types.infer_dtype(column, skipna=True) != "string":
         raise DataError(
-            f"{column.name!r} is neither all numbers nor all text, so an expression cannot use "
-            "it. Convert it, for example with .dt.year if it holds dates."
+            f"{column.name!r} is not all numbers, all text or all dates, so an expression cannot "
+            "use it. Convert it."
         )
     return column.to_numpy(dtype=object, na_value="")
 

@@ -4,18 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hdfe_pml.design.model import Model
 from hdfe_pml.errors import SpecificationError
 from hdfe_pml.variance.bootstrap import Bootstrap
 from hdfe_pml.variance.clustered import Clustered
 from hdfe_pml.variance.covariance import Variance
+from hdfe_pml.variance.r_names import named_variance
 from hdfe_pml.variance.sandwich import ModelBased, Robust, VarianceKind
 from hdfe_pml.variance.scores import EstimationScores, Scores
 
-_NAMED = {"robust": Robust(), "model": ModelBased(), "iid": ModelBased()}
 _SAMPLED = "The degrees of freedom rest in part on seeded random sums, and are good to about 2%."
 
 
-def variance_kind(vcov: object, cluster: str | Sequence[str] | None) -> VarianceKind:
+def variance_kind(
+    vcov: object, cluster: str | Sequence[str] | None, model: Model | None = None
+) -> VarianceKind:
     """Robust unless told otherwise."""
     if cluster is not None:
         if vcov is not None:
@@ -28,8 +31,8 @@ def variance_kind(vcov: object, cluster: str | Sequence[str] | None) -> Variance
         return Robust()
     if isinstance(vcov, VarianceKind):
         return vcov
-    if isinstance(vcov, str) and vcov in _NAMED:
-        return _NAMED[vcov]
+    if isinstance(vcov, str) and (kind := named_variance(vcov, model)) is not None:
+        return kind
     raise SpecificationError(
         'vcov must be "robust", "model" (or "iid"), or one of Clustered, Jackknife, BiasReduced, '
         f"Dyadic, Conley, NeweyWest, DriscollKraay and Bootstrap, not {vcov!r}. To cluster, use "

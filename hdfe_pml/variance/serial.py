@@ -17,6 +17,7 @@ class _Serial(VarianceKind):
 
     time: str
     lags: int | None
+    by_rank: bool
 
     def __post_init__(self) -> None:
         self._require_columns("time")
@@ -39,6 +40,8 @@ class _Serial(VarianceKind):
         purpose = f"a {name} variance"
         codes, labels = scores.row_labels(time, purpose)
         counts, step = count_periods(labels, time)
+        if self.by_rank:
+            counts, step = np.unique(counts, return_inverse=True)[1], "one observed period"
         times, periods = counts[codes], np.unique(counts)
         if len(periods) < 2:
             raise DataError(f"{time!r} has 1 period in the sample. Use another variance.")
@@ -77,12 +80,14 @@ class NeweyWest(_Serial):
 
     `time` holds whole numbers, dates or periods, and `panel` is a term such as
     `"exporter^importer"`. Without a panel the data are one time series. `lags` defaults to the
-    fourth root of the periods.
+    fourth root of the periods. With `by_rank`, as in fixest, they count the periods in the sample
+    and ignore gaps in the calendar.
     """
 
     time: str
     panel: str | None = None
     lags: int | None = None
+    by_rank: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -95,10 +100,14 @@ class NeweyWest(_Serial):
 
 @dataclass(frozen=True)
 class DriscollKraay(_Serial):
-    """Any two rows may be correlated if they are at most `lags` periods apart."""
+    """Any two rows may be correlated if they are at most `lags` periods apart.
+
+    The arguments are as in `NeweyWest`.
+    """
 
     time: str
     lags: int | None = None
+    by_rank: bool = False
 
     @property
     def units(self) -> tuple[Ids, ...]:

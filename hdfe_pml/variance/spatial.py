@@ -58,7 +58,7 @@ class Conley(VarianceKind):
         return (self.ids,)
 
     def estimate(self, scores: Scores, convention: str) -> Variance:
-        """Scaled as robust errors are, or by fixest's (N - 1)/(N - K) alone."""
+        """Scaled as robust errors are."""
         places = scores.row_codes(self.ids, _PURPOSE)
         sums = sums_by_code(scores.by_row(), places, places.max() + 1)
         angle = min(self.cutoff / RADII[convention], np.pi)
@@ -71,7 +71,7 @@ class Conley(VarianceKind):
         label = f"Conley within {self.cutoff:g} km ({self.kernel}, {len(sums):,} places)"
         repair = repair_under(self.repair, convention)
         variance = repaired(scores, (middle + middle.T) / 2, sizes, repair, "Conley", label)
-        factor = scores.nobs / (scores.nobs - 1) if convention == "stata" else 1
+        factor = scores.nobs / (scores.nobs - 1)
         return variance.scaled(factor * scores.parameter_factor(convention, ()))
 
     def _points(self, scores: Scores, places: Integers) -> Floats:

@@ -81,7 +81,7 @@ def test_ratios_and_percentages(fit):
         (lambda fit: fit.lincom("x1 = 1"), "is an equation"),
         (lambda fit: fit.nlcom("log(x2)"), "undefined"),
         (lambda fit: fit.nlcom("print(x1)"), "not understood"),
-        (lambda fit: fit.nlcom("x1.real"), "not understood"),
+        (lambda fit: fit.nlcom("x1.real"), "no coefficient"),
         (lambda fit: fit.nlcom(lambda k: abs(k["x1"])), "cannot be differentiated"),
         (lambda fit: fit.nlcom(lambda k: math.exp(k["x1"])), "cannot be differentiated"),
         (lambda fit: fit.nlcom(lambda k: k), "one number"),

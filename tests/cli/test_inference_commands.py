@@ -59,3 +59,21 @@ def test_bias(run, refused):
     np.testing.assert_allclose(hp.load("fit.json").tidy(), expected.tidy())
     assert "split-panel" in run("bias", "trade.csv", model, "--time", "year", "--splits", "2").out
     assert "--seed does not apply" in refused("bias", "trade.csv", model, "--seed", "1")
+
+
+def test_several_models(run, refused, data):
+    formula = "y ~ sw(x1, nothing, x2) | a"
+    status, out, err = run(
+        "fit", "data.csv", formula, "--split", "c", "--format", "csv", "--vcov", "~g"
+    )
+    table = pd.read_csv(io.StringIO(out)).set_index(["model", "term"])
+    expected = hp.ppml("y ~ x2 | a", data[data["c"] == 1], cluster="g")
+    assert table.loc[("c = 1, x2", "x2"), "std_error"] == pytest.approx(expected.se()["x2"])
+    assert (status, err.count("There is no fit")) == (0, 3)
+    assert "x1 + x2" in run("fit", "data.csv", "y ~ csw(x1, x2) | a", "--estimator", "ols").out
+    assert "to several models" in refused("fit", "data.csv", formula, "--save-sample", "s.csv")
+
+
+def test_macros(run, data):
+    out = run("stata", "data.csv", "ppmlhdfe y $x", "--macro", "x=x1 x2", "--format", "json").out
+    assert [line["term"] for line in json.loads(out)["coefficients"]] == ["x1", "x2", "Intercept"]

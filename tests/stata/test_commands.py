@@ -201,7 +201,7 @@ def test_numerical_options_reach_the_solver(panel):
         ("y x1 if " + "(" * 2000 + "a" + ")" * 2000, "too deeply"),
         ("y x1 in 1/401", "out of range"),
         ("y x1 in", "needs a range"),
-        ("y x1, dof(none)", r"'dof\(none\)' is not supported"),
+        ("y x1, groupvar(z)", r"'groupvar\(z\)' is not supported"),
         ("y x1, absorb", "needs an argument"),
         ("y x1, a()", "empty"),
         ("y x1, a(a) a(b)", "twice"),

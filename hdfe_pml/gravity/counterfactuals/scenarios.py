@@ -33,7 +33,7 @@ class Scenario:
         fitted = rows_of(fit, "A counterfactual")
         model, encoding = fitted.model, fitted.encoding
         _require_log_scale(fit)
-        variables = [*model.regressors.variables, *filter(None, (model.offset, model.exposure))]
+        variables = [*model.regressors.variables, *(n for e in model.offsets for n in e.variables)]
         _check_changes(fit, changes, variables)
         sources = {name: value for name, value in changes.items() if isinstance(value, str)}
         ids = {*model.ids, *(sources[name] for name in model.ids if name in sources)}

@@ -1,6 +1,5 @@
 """Lags, leads and differences, found by time and not by row order."""
 
-import math
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -12,16 +11,15 @@ from hdfe_pml.arrays import Integers
 from hdfe_pml.design.periods import coded_time_notes, count_periods
 from hdfe_pml.design.tables import as_floats, holds_numbers
 from hdfe_pml.errors import DataError, SpecificationError, plural, warn
-from hdfe_pml.stata.variables import Variable
 
 
 @dataclass(frozen=True)
 class Panel:
-    """What `xtset` or `tsset` declares."""
+    """What Stata's `xtset` or fixest's `panel.id` declares."""
 
     ids: tuple[str, ...]
     time: str
-    delta: int
+    delta: int | None  # None for the longest step that the times keep to
 
     @classmethod
     def of(cls, panel: str | list[str] | None, time: str | None, delta: object) -> "Panel | None":
@@ -59,10 +57,12 @@ class Calendar:
         self.rows = np.flatnonzero(placed)
         self.units, self.times = units[placed], times[placed]
         self.periods = pd.Index(np.unique(self.times))
-        if (self.times % 1).any() or (np.diff(self.periods) % panel.delta).any():
+        gaps = np.diff(self.periods)
+        self.delta = panel.delta or int(np.gcd.reduce(gaps.astype(np.int64))) or 1
+        if (self.times % 1).any() or (gaps % self.delta).any():
             raise DataError(
                 f"The times in {panel.time!r} must be whole numbers, a multiple of "
-                f"delta={panel.delta} apart. Recode them, or change delta."
+                f"delta={self.delta} apart. Recode them, or change delta."
             )
         for note in coded_time_notes(self.periods.to_numpy(np.int64), panel.time):
             warn(note)
@@ -72,38 +72,27 @@ class Calendar:
             example = ", ".join(f"{n} = {frame[n].iloc[repeats[0]]}" for n in panel.columns)
             raise DataError(
                 f"There are repeated times within a panel in {plural(len(repeats), 'row')}, such "
-                f"as {example}. Give panel every column that identifies a series."
+                f"as {example}. Give the panel every column that identifies a series."
             )
 
     def _keys(self, times: np.ndarray) -> Integers:
         periods = self.periods.get_indexer(times)
         return np.where(periods < 0, -1, self.units * len(self.periods) + periods)
 
-    def _earlier(self, lag: int, variable: Variable) -> Integers:
-        """For each row the position of its lag, or -1."""
-        found = self.keys.get_indexer(self._keys(self.times - lag * self.panel.delta))
+    def shifted(self, column: pd.Series, lag: int, name: str) -> Any:
+        """Each row's value so many steps earlier, or missing. `name` is for the message."""
+        found = self.keys.get_indexer(self._keys(self.times - lag * self.delta))
         if not (found >= 0).any():
+            remedy = ", or set delta to the step between periods" * (self.panel.delta is not None)
             raise DataError(
-                f"{variable.name} is missing in every row: no panel has two values of "
-                f"{self.panel.time!r} that are {abs(lag) * self.panel.delta} apart. Include those "
-                "periods, or set delta to the step between periods."
+                f"{name} is missing in every row: no panel has two values of {self.panel.time!r} "
+                f"that are {abs(lag) * self.delta} apart. Include those periods{remedy}."
             )
         positions = np.full(len(self.frame), -1)
         positions[self.rows] = np.where(found < 0, -1, self.rows[found])
-        return positions
-
-    def values(self, variable: Variable) -> Any:
-        """Missing wherever a period that is needed is absent."""
-        column, order = self.frame[variable.column], variable.differences
-        if not order:
-            if column.dtype.kind in "iub":  # these cannot hold a gap
-                column = column.convert_dtypes()
-            return column.array.take(self._earlier(variable.lag, variable), allow_fill=True)
-        padded = np.append(as_floats(column, "differenced variable"), np.nan)
-        return sum(
-            (-1) ** k * math.comb(order, k) * padded[self._earlier(variable.lag + k, variable)]
-            for k in range(order + 1)
-        )
+        if column.dtype.kind in "iub":  # these cannot hold a gap
+            column = column.convert_dtypes()
+        return column.array.take(positions, allow_fill=True)
 
 
 def _times(column: pd.Series) -> np.ndarray:

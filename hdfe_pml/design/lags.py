@@ -1,0 +1,66 @@
+"""fixest's `l(x, k)`, `f(x, k)` and `d(x, k)`, as columns that are made before rows are dropped."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hdfe_pml.design.expressions import Expression
+from hdfe_pml.design.model import Model
+from hdfe_pml.design.panels import Calendar
+from hdfe_pml.design.r_syntax import LAGS
+from hdfe_pml.design.syntax import lag_arguments
+from hdfe_pml.design.tables import Table, Workspace, as_floats
+from hdfe_pml.errors import SpecificationError
+
+_DEEPEST = 8
+
+
+class _Lag(NamedTuple):
+    letter: str
+    values: Expression
+    steps: int
+
+    @classmethod
+    def of(cls, name: str) -> "_Lag":
+        code, counts = lag_arguments(name)
+        if len(counts) > 1:
+            raise SpecificationError(
+                f"{name} makes several columns, so it must be a term of its own. Give one lag."
+            )
+        return cls(name[0], Expression.parse(code), counts[0])
+
+
+def with_lags(table: Table, model: Model, names: list[str]) -> Table:
+    """With those of the names that are lags."""
+    known = table.names()
+
+    def lags_in(names: Any, depth: int = 0) -> Iterator[tuple[str, _Lag]]:
+        for name in names:
+            if name not in known and name[0] in LAGS and re.fullmatch(r"(?s).\(.*\)", name):
+                if depth > _DEEPEST:
+                    raise SpecificationError(f"{name} is nested too deeply. Make it a column.")
+                lag = _Lag.of(name)
+                yield from lags_in(lag.values.variables, depth + 1)
+                yield name, lag
+
+    if not (lags := dict(lags_in(names))):
+        return table
+    if model.panel is None:
+        raise SpecificationError(
+            f'{next(iter(lags))} needs the unit and the time. Give them as in panel_id="id + year".'
+        )
+    needed = [name for lag in lags.values() for name in lag.values.variables if name not in lags]
+    frame = table.load(list(dict.fromkeys([*model.panel.columns, *needed])), model.panel.ids)
+    calendar = Calendar(model.panel, frame)
+    for name, (letter, values, count) in lags.items():
+        column = frame[values.column] if values.column else values.on_all_rows(frame)
+        earlier = calendar.shifted(column, -count if letter == "f" else count, name)
+        if letter == "d":
+            earlier = np.subtract(
+                *(as_floats(pd.Series(c, name=name), "term") for c in (column, earlier))
+            )
+        frame = frame.assign(**{name: earlier})
+    return Workspace(frame[list(lags)], respelt=table.respelt, origin=table)

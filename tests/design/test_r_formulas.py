@@ -1,0 +1,178 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hdfe_pml as hp
+from tests.oracles import assert_same, dense_poisson
+
+
+@pytest.fixture
+def frame(panel):
+    """A shuffled panel of 40 units, every second year, with gaps and missing values."""
+    unit, wave = np.divmod(np.arange(400), 10)
+    frame = panel.assign(
+        id=unit, year=2000 + 2 * wave, word=np.array(["lo", "mid", "hi"])[panel["c"]]
+    )
+    frame = frame.assign(
+        **{"gdp.o": frame["w"], "firm.size": frame["u"], "m": frame["u"].mask(frame["d"] == 0)}
+    )
+    return frame.sample(380, random_state=0)
+
+
+def fitted_with(frame, values, **options):
+    return hp.ppml("y ~ made | a", frame.assign(made=values), **options)
+
+
+TERMS = {
+    "I(-x1^2)": lambda d: -(d.x1**2),
+    "log(gdp.o^2 + 1)": lambda d: np.log(d.w**2 + 1),
+    "I(firm.size * gdp.o)": lambda d: d.u * d.w,
+    "I(!x2)": lambda d: 1 - d.x2,
+    "I(!c == 1 & u > 0)": lambda d: (d.c != 1) & (d.u > 0),
+    "I(u * !(c == 1 | d == 1))": lambda d: d.u * ((d.c != 1) & (d.d != 1)),
+    "I((u > 0) == TRUE)": lambda d: d.u > 0,
+    "I(u * g %in% c(1:5, 9))": lambda d: d.u * d.g.isin([1, 2, 3, 4, 5, 9]),
+    "I((c * d) %in% 2L)": lambda d: d.c * d.d == 2,
+    'I(!word %in% c("lo", "hi"))': lambda d: d.word == "mid",
+    "I(2 * g %% 3)": lambda d: 2 * (d.g % 3),
+    "as.integer(3 * u)": lambda d: np.trunc(3 * d.u),
+    "pmax(u, 0)": lambda d: d.u.clip(0),
+    "ifelse(d == 0, 0, m)": lambda d: d.m.fillna(0),
+    "ifelse(is.na(m), 1, m)": lambda d: d.m.fillna(1),
+    "ifelse(m > 0, u, 0)": lambda d: d.m.clip(0),
+    "ifelse(m > 0 | c == 1, 1, 0)": lambda d: (
+        (1.0 * (d.m > 0)).where(d.m.notna()).mask(d.c == 1, 1)
+    ),
+    "I(m %in% 1 | u > 0)": lambda d: d.u > 0,
+    "I(m * ifelse(c == 1, 1, 2))": lambda d: d.m * np.where(d.c == 1, 1, 2),
+}
+
+
+@pytest.mark.parametrize("term", TERMS)
+def test_code_means_what_it_does_in_r(term, frame):
+    fit, expected = hp.ppml(f"y ~ {term} | a", frame), fitted_with(frame, TERMS[term](frame))
+    assert fit.coef().index[0] == term
+    assert_same(fit, expected)
+    pd.testing.assert_series_equal(fit.predict(frame), expected.predict(), rtol=1e-6)
+
+
+def earlier(frame, column, years):
+    moved = frame.assign(year=frame["year"] + years, value=column)[["id", "year", "value"]]
+    return frame.merge(moved, how="left", on=["id", "year"])["value"].set_axis(frame.index)
+
+
+LAGS = {
+    "l(x1)": lambda d: earlier(d, d.x1, 2),
+    "f(m, 2)": lambda d: earlier(d, d.m, -4),
+    "l(x1, -1)": lambda d: earlier(d, d.x1, -2),
+    "d(log(w), 2)": lambda d: np.log(d.w / earlier(d, d.w, 4)),
+    "log(l(w)):u": lambda d: np.log(earlier(d, d.w, 2)) * d.u,
+    "l(d(x1))": lambda d: earlier(d, d.x1, 2) - earlier(d, d.x1, 4),
+}
+
+
+@pytest.mark.parametrize("term", LAGS)
+def test_lags_follow_time_and_come_before_the_subset(term, frame):
+    fit = hp.ppml(f"y ~ {term} | a", frame, panel_id="~id + year", subset="year != 2008")
+    values = LAGS[term](frame)
+    assert_same(fit, fitted_with(frame[frame["year"] != 2008], values))
+    assert fit.predict(frame).isna().equals(values.isna().rename("mu"))
+    assert_same(pickle.loads(pickle.dumps(fit)).with_vcov("robust"), fit)
+
+
+@pytest.mark.parametrize(
+    ("term", "names", "columns"),
+    [
+        ("factor(word)", ["factor(word)lo", "factor(word)mid"], lambda d: [d.c == 0, d.c == 1]),
+        ('relevel(factor(word), ref = "mid")', None, lambda d: [d.c == 2, d.c == 0]),
+        ("factor(1.0 * c):u", None, lambda d: [d.u * (d.c == k) for k in range(3)]),
+        ("i(d, 1:2)", ["d::0", "d::3"], lambda d: [d.d == 0, d.d == 3]),
+        ("i(d, u, TRUE, 0:1)", ["d::1:u"], lambda d: [d.u * (d.d == 1)]),
+        ('i(d, bin = "bin::2")', ["d::2"], lambda d: [d.d >= 2]),
+        ('i(d, bin = list("1+" = 1:3))', ["d::1+"], lambda d: [d.d >= 1]),
+        ("i(d, bin={'low': [0, 1]}, ref=3)", ["d::low", "d::2"], lambda d: [d.d < 2, d.d == 2]),
+        ("i(c, ref = 0):u", ["c::1:u", "c::2:u"], lambda d: [d.u * (d.c == k) for k in (1, 2)]),
+        ("u:i(c, x1, keep = 2)", ["u:c::2:x1"], lambda d: [d.u * d.x1 * (d.c == 2)]),
+        ('i(x2, word, ref = 0, keep2 = "hi")', ["x2::1:word::hi"], lambda d: [d.x2 * (d.c == 2)]),
+        ("i(g > 9)", ["g > 9::True"], lambda d: [d.g > 9]),
+    ],
+)
+def test_factors(term, names, columns, frame):
+    fit = hp.ppml(f"y ~ {term} | as.factor(a)", frame)
+    made = {f"z{k}": 1.0 * column for k, column in enumerate(columns(frame))}
+    assert_same(fit, dense_poisson(frame.assign(**made), made, ["a"]))
+    assert names is None or list(fit.coef().index[:-1]) == names
+    np.testing.assert_allclose(fit.predict(frame[:3]), fit.predict()[:3])
+
+
+def test_roles_take_expressions(frame):
+    made = frame.assign(p=1 / frame["w"], o=np.log(frame["n"]) + frame["off"])
+    expected = dense_poisson(made, ["x1"], ["a"], ["g"], weights="p", offset="o")
+    options = {"weights": "~1/gdp.o", "cluster": "~g"}
+    for fit in (
+        hp.ppml("y ~ x1 + offset(log(n)) | a", frame, offset="~off", **options),
+        hp.ppml("y ~ offset(off) + x1 + offset(log(n)) | a", frame, **options),
+        hp.ppml("y ~ x1 | a", frame, exposure="n * exp(off)", **options),
+    ):
+        assert_same(fit, expected)
+        np.testing.assert_allclose(fit.predict(frame.assign(n=2 * frame["n"])), 2 * expected.mu)
+    assert_same(
+        hp.ppml("y ~ x1 | a", frame.assign(**{"1/w": 1}), weights="1/w"),
+        hp.ppml("y ~ x1 | a", frame),
+    )
+
+
+@pytest.mark.parametrize("estimator", [hp.ppml, hp.ols, lambda *a, **k: hp.mpml(*a, "b", **k)])
+def test_a_subset_is_the_filtered_data(estimator, frame):
+    rows = (frame["m"] > 0) | (frame["word"] == "hi")
+    expected = estimator("y ~ x1 | a", frame[rows])
+    for subset in '~m > 0 | word == "hi"', rows, rows.to_numpy():
+        fit = estimator("y ~ x1 | a", frame, subset=subset)
+        assert_same(fit, expected)
+        assert (fit.sample == "used").equals(rows.rename("sample"))
+
+
+def test_a_subset_keeps_a_files_leading_zeros(frame, tmp_path):
+    frame.assign(code=frame["c"].map("{:02}".format)).to_csv(path := tmp_path / "data.csv")
+    assert hp.ppml("y ~ x1", path, subset='code %in% c("01")').nobs == (frame["c"] == 1).sum()
+
+
+@pytest.mark.parametrize(
+    ("text", "same"),
+    [
+        ("cluster", hp.Clustered("id")),
+        ("twoway", hp.Clustered(["id", "year"])),
+        ("cluster ~ a^b", hp.Clustered("a^b")),
+        ("HC1", "robust"),
+        ("NW(lag = 1)", hp.NeweyWest("year", "id", 3)),
+        ("DK(1) ~ year", hp.DriscollKraay("year", 3)),
+        ('conley("100mi") ~ g + h', hp.Conley("g", "h", 160.934)),
+    ],
+)
+def test_names_of_variances(text, same, frame):
+    fit = hp.ppml("y ~ x1 | a", frame, vcov=text, panel_id=["id", "year"])
+    assert_same(fit, fit.with_vcov(same))
+
+
+@pytest.mark.parametrize(
+    ("term", "options", "message"),
+    [
+        ("x1", {"vcov": "hc3"}, r"Jackknife\(\)"),
+        ("x1", {"vcov": "NW(2)"}, "needs its columns"),
+        ("x1", {"vcov": 'conley(9, distance = "triangular") ~ g + h'}, "spherical"),
+        ("x1", {"weights": "log(w)"}, "negative"),
+        ("x1", {"offset": "log(x2)"}, "infinite or undefined"),
+        ("x1", {"subset": [1, 2, 3]}, "True or False"),
+        ("x1", {"panel_id": "id"}, "the unit and then the time"),
+        ("l(x1)", {"panel_id": "a + year"}, "repeated times"),
+        ("log(l(w, 1:2))", {"panel_id": "id + year"}, "a term of its own"),
+        ("l(x1, 1, fill = 0)", {"panel_id": "id + year"}, "make the column first"),
+        ('I(c %in% "1")', {}, "text with text"),
+        ('i(d, bin = "cut::2")', {}, "list the levels"),
+    ],
+)
+def test_refusals(term, options, message, frame):
+    with pytest.raises(hp.HdfeError, match=message):
+        hp.ppml(f"y ~ {term} | a", frame, **options)
