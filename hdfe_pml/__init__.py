@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from hdfe_pml.datasets.simulate import simulate_gravity
     from hdfe_pml.display.plots import coefplot, eventplot
     from hdfe_pml.display.tables import table
+    from hdfe_pml.estimators.ivppml import ivppml
     from hdfe_pml.estimators.many import fit_many
     from hdfe_pml.estimators.negbin import negbin
     from hdfe_pml.estimators.ols import ols
     from hdfe_pml.estimators.pml import mpml, pml, ppml
     from hdfe_pml.estimators.sensitivity import scale_sensitivity
     from hdfe_pml.estimators.separation import check_separation
+    from hdfe_pml.estimators.staggered import staggered
     from hdfe_pml.fitting.solver import Solver
     from hdfe_pml.reading import DataFile
     from hdfe_pml.results.fit import Fit
@@ -55,6 +57,7 @@ __all__ = [
     "eventplot",
     "fit_many",
     "gravity",
+    "ivppml",
     "load",
     "mpml",
     "negbin",
@@ -64,6 +67,7 @@ __all__ = [
     "ppmlhdfe",
     "scale_sensitivity",
     "simulate_gravity",
+    "staggered",
     "table",
 ]
 
@@ -71,6 +75,8 @@ __all__ = [
 _HOMES = {
     "display.plots": ["coefplot", "eventplot"],
     "display.tables": ["table"],
+    "estimators.ivppml": ["ivppml"],
+    "estimators.staggered": ["staggered"],
     "estimators.many": ["fit_many"],
     "estimators.negbin": ["negbin"],
     "estimators.ols": ["ols"],

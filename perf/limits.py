@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -125,6 +126,64 @@ def dummies() -> Iterator[str]:
     yield "{} dummies on a million rows: {:.1f} s, {:,.0f} MB".format(*in_new_process(_event_study))
 
 
+def _against_first(tasks: dict[str, Callable[[], Any]], repeats: int) -> Iterator[str]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hp.HdfeWarning)
+        times = best_times(tasks, repeats)
+    first = next(iter(times.values()))
+    for name, seconds in times.items():
+        yield f"{name}: {seconds:.2f} s, {seconds / first:.2f} times the first"
+
+
+def stepwise() -> Iterator[str]:
+    frame, model = WORKLOADS["three_way_1m"](1.0)
+    random, added = np.random.default_rng(0), ["rta", "log_tariff", "a", "b", "c", "d"]
+    frame = frame.assign(**{name: random.normal(size=len(frame)) for name in added[2:]})
+    effects = model.formula.partition("|")[2]
+    formulas = [f"trade ~ {'+'.join(added[: count + 1])} | {effects}" for count in range(6)]
+    together = f"trade ~ csw({', '.join(added)}) | {effects}"
+    tasks = {
+        "six separate fits": lambda: [hp.ppml(text, frame, cluster="pair") for text in formulas],
+        "fit_many": lambda: hp.fit_many(together, frame, cluster="pair"),
+    }
+    return _against_first(tasks, 3)
+
+
+def staggered() -> Iterator[str]:
+    frame, model = WORKLOADS["three_way_1m"](1.0)
+    frame["rta"] = frame.groupby("pair")["rta"].cummax()
+    frame = frame[frame.groupby("pair")["rta"].transform("min") == 0]
+    formula = model.formula.replace("rta + ", "")
+    by_cohort = partial(hp.staggered, formula, frame, unit="pair", time="year", treatment="rta")
+    yield f"{len(by_cohort().coef()) - 2} cells, {len(frame):,} rows"
+    one = _fit(frame, model.formula, cluster="pair")
+    yield from _against_first({"one dummy": one, "cells": lambda: by_cohort().aggregate()}, 2)
+
+
+def instruments() -> Iterator[str]:
+    frame, model = WORKLOADS["three_way_1m"](1.0)
+    tariff, effects = frame["log_tariff"], model.formula.partition("|")[2]
+    frame["z"] = tariff + tariff.std() * np.random.default_rng(0).normal(size=len(frame))
+    formula = f"trade ~ rta | {effects} | log_tariff ~ z"
+    tasks = {
+        method: partial(hp.ivppml, formula, frame, method, cluster="pair")
+        for method in ("additive", "control_function")
+    }
+    yield from _against_first(tasks, 2)
+
+
+def leverage() -> Iterator[str]:
+    for kind in hp.BiasReduced, hp.Jackknife:
+        seconds, peak = in_new_process(_with_leverage, kind("pair"))
+        yield f"{kind.__name__}: {seconds:.0f} s, {peak:,.0f} MB"
+
+
+def _with_leverage(kind: object) -> tuple[float, float]:
+    frame, model = WORKLOADS["three_way_1m"](1.0)
+    seconds = best_times({0: _fit(frame, model.formula, cluster=None, vcov=kind)}, 1)[0]
+    return seconds, peak_megabytes() or np.nan
+
+
 def start_up() -> Iterator[str]:
     frame = hp.simulate_gravity(ids="integer")
     with tempfile.TemporaryDirectory() as cache:
@@ -163,6 +222,10 @@ MEASURES = [
     shapes_scaling,
     dummies,
     other_estimators,
+    stepwise,
+    staggered,
+    instruments,
+    leverage,
     start_up,
     threads,
     hundred_million,

@@ -2,8 +2,9 @@
 
 A file has one table per case. A figure in quotes is a printed one, and ours must round to it. A
 bare decimal number was stored at machine precision. Whole numbers and lists must be equal.
-`terms` holds coefficients and errors, `margins` average marginal effects, and `absorbed` the table
-of absorbed effects. `allow` gives the figures that it lists a relative tolerance, and must say why.
+`terms` holds coefficients and errors, `margins` average marginal effects, `absorbed` the table
+of absorbed effects, and `rows` those of `tidy()`, or of a frame given in place of a fit. `allow`
+gives the figures or columns that it lists a relative tolerance, and must say why.
 """
 
 import tomllib
@@ -15,6 +16,8 @@ from functools import partial
 from math import nan
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from hdfe_pml import HdfeWarning
 from validation.checks import Case, Check, close, equal, printed
@@ -73,7 +76,7 @@ def compare(
     """A check for every figure of one case."""
     allow = published.get("allow", {})
     for figure, theirs, ours in _pair_up(fit, published, {"_cons": "Intercept", **(names or {})}):
-        if figure in allow.get("figures", ()):
+        if {figure, figure.split()[0]} & set(allow.get("figures", ())):
             check = close(figure, float(theirs), ours, rtol=allow["rtol"])
             yield replace(check, note=allow["why"])
         elif isinstance(theirs, str):
@@ -98,6 +101,11 @@ def _pair_up(
             for term, figures in theirs.items():
                 for column, figure in figures.items():
                     yield f"margin {column} {term}", figure, table.loc[term, column]
+        elif key == "rows":
+            table = fit if isinstance(fit, pd.DataFrame) else fit.tidy()
+            for row, figures in theirs.items():
+                for column, figure in figures.items():
+                    yield f"{column} {row}", figure, table[column].get(row, nan)
         elif key == "absorbed":
             for effect, figures in theirs.items():
                 for column, figure in figures.items():

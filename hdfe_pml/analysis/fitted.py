@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,12 +23,14 @@ from hdfe_pml.errors import SpecificationError, require_choice, silenced, warn
 from hdfe_pml.fitting.estimation import Estimation
 from hdfe_pml.runtime.blas import single_threaded_blas
 from hdfe_pml.runtime.progress import showing_progress
+from hdfe_pml.variance.bootstrap import Bootstrap
 from hdfe_pml.variance.choosing import variance_kind, variance_of
-from hdfe_pml.variance.covariance import CONVENTIONS, Variance
+from hdfe_pml.variance.clustered import Clustered
+from hdfe_pml.variance.covariance import CONVENTIONS, Degrees, Diagnostic, Variance
 from hdfe_pml.variance.degrees import absorbed_table
 from hdfe_pml.variance.effective import effective_clusters, few_clusters_caveat
-from hdfe_pml.variance.leverage.kinds import Prepared
-from hdfe_pml.variance.sandwich import VarianceKind, one_term
+from hdfe_pml.variance.leverage.kinds import BiasReduced, Jackknife, Prepared
+from hdfe_pml.variance.sandwich import Robust, VarianceKind, one_term
 from hdfe_pml.variance.scores import EstimationScores
 
 
@@ -42,7 +45,7 @@ class FittedRows:
     @property
     def estimation(self) -> Estimation:
         """The sample and the optimum."""
-        return self.scores.estimation
+        return self.scores.structural
 
     @property
     def model(self) -> Model:
@@ -88,13 +91,35 @@ class FittedRows:
         respelt = case_notes(self.estimation.dataset.table.respelt, later_ids)
         return variance._replace(remarks=(*variance.remarks, *respelt))
 
-    def with_effective_clusters(self, variance: Variance) -> Variance:
-        """With a caveat, if they are too few for this kind of variance."""
+    def with_effective_clusters(
+        self, variance: Variance, chief: Mapping[str, Floats] | None = None
+    ) -> Variance:
+        """With a caveat if they are too few: for any slope, or else for some chief combinations."""
+        size, names = len(self.names), list(chief or self.estimation.names)
         with single_threaded_blas():
-            counts = effective_clusters(self.scores, self.kind.units)
-        counts[variance.missing] = np.nan
-        caveat = few_clusters_caveat(self.estimation.names, counts, self.kind)
-        return variance._replace(effective=tuple(counts.tolist()), caveat=caveat)
+            counts = effective_clusters(
+                self.scores, self.kind.units, np.vstack([np.eye(size), *(chief or {}).values()])
+            )
+        counts[:size][variance.missing] = np.nan
+        caveat = few_clusters_caveat(names, counts[size:] if chief else counts, self.kind)
+        return variance._replace(effective=tuple(counts[:size].tolist()), caveat=caveat)
+
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """Under the fit's variance, or the usual sandwich for one that would refit or leave out."""
+        kind = self.kind
+        if isinstance(kind, Bootstrap | Jackknife | BiasReduced):
+            kind = Clustered(kind.cluster) if kind.cluster else Robust()
+        with single_threaded_blas():
+            return self.scores.diagnostics(kind, self.convention)
+
+    def degrees_of_each(self, matrix: Floats) -> Degrees:
+        """Where tests use t, for each of the combinations in the matrix's rows."""
+        combined = copy(self.scores)
+        combined.influence = matrix @ combined.influence
+        with showing_progress("Degrees of freedom"), single_threaded_blas():
+            degrees = self.kind.prepared(combined).degrees(combined, joint=False)
+        assert degrees is not None
+        return degrees
 
     def joint_degrees(self, matrix: Floats) -> float:
         """Where tests use t, for a test of the combinations in the matrix's rows."""
@@ -190,11 +215,18 @@ class FittedRows:
         with single_threaded_blas():
             return identification.probe(self.estimation, with_regressors=True)
 
+    @property
+    def undetermined(self) -> Floats:
+        """A random change in all the regressors' coefficients that the sample cannot see."""
+        return self._probe.slopes if self.estimation.omitted else np.zeros(len(self.encoding.names))
+
+    def _require_no_instruments(self, purpose: str) -> None:
+        if self.scores.is_instrumented:
+            raise SpecificationError(f"{purpose} does not hold with instruments. Use wald.")
+
     def is_identified(self, changes: Floats) -> bool:
         """Whether the sample determines the effect of these changes in all the regressors."""
-        if not self.estimation.omitted:
-            return True
-        return bool((np.abs(changes @ self._probe.slopes) <= identification.VISIBLE).all())
+        return bool((np.abs(changes @ self.undetermined) <= identification.VISIBLE).all())
 
     def margins(self, averaging: Averaging) -> tuple[pd.Series, Variance]:
         """Average marginal effects, and their variance."""
@@ -204,6 +236,7 @@ class FittedRows:
 
     def with_squared_index(self, is_whole: bool) -> tuple[Floats, Variance]:
         """The coefficients of RESET's larger model, and their variance."""
+        self._require_no_instruments("RESET")
         with showing_progress("RESET"), single_threaded_blas():
             scores = with_squared_index(self.estimation, is_whole)
             return scores.coefficients, variance_of(scores, self.kind, self.convention)
@@ -212,6 +245,7 @@ class FittedRows:
         self, restrictions: Restrictions, cluster: str | None, variance: Variance
     ) -> tuple[Floats, str]:
         """Each cluster's pull on the restrictions when they are imposed, and the cluster term."""
+        self._require_no_instruments("The score bootstrap")
         (_, matrix, targets), width = restrictions, len(self.estimation.positions)
         if matrix[:, width:].any():
             raise SpecificationError("score_bootstrap cannot restrict the Intercept. Use wald.")

@@ -60,7 +60,7 @@ def _loadings(
     scores: EstimationScores, rows: NewRows, chosen: Integers
 ) -> Iterator[tuple[Integers, Floats]]:
     """How far each of the fit's weighted residuals moves the index of some rows at a time."""
-    estimation, optimum = scores.estimation, scores.estimation.optimum
+    estimation, optimum = scores.structural, scores.structural.optimum
     weights, width = joined(optimum.point.states.field("weights")), len(estimation.positions)
     if not (weights > 0).all():
         raise DataError(
@@ -79,7 +79,7 @@ def _loadings(
     to_columns = np.zeros((len(estimation.encoding.names), width))
     to_columns[estimation.positions] = optimum.basis
     theirs = rows.regressors_times(to_columns) - estimation.centres @ optimum.basis
-    partialled, columns = partialled_columns(estimation), np.zeros((len(weights), 0))
+    partialled, columns = partialled_columns(scores.estimation), np.zeros((len(weights), 0))
     if width:
         columns = joined(each(Columns.combined, optimum.columns, np.eye(width)).field("by_row"))
     step = int(np.clip(BATCH_ENTRIES // len(weights), 4, 48))

@@ -7,7 +7,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+from hdfe_pml.arrays import Floats
 from hdfe_pml.errors import SpecificationError
+
+BAND_DRAWS = 100_000
 
 
 def require_level(level: float) -> None:
@@ -41,3 +44,22 @@ def coefficient_table(
         errors = errors * estimates
     columns = {"estimate": estimates, "std_error": errors, "z": z, "p_value": p_values}
     return pd.DataFrame({**columns, "lower": lower, "upper": upper, **more})
+
+
+def simultaneous_limits(table: pd.DataFrame, covariance: Floats, level: float) -> pd.DataFrame:
+    """With limits that hold together, from the largest of some seeded correlated normals.
+
+    The quantile is carried over to each row's t distribution, if it has one.
+    """
+    has_error = table["std_error"].notna().to_numpy()
+    errors = table["std_error"].to_numpy()[has_error]
+    values, vectors = np.linalg.eigh(
+        covariance[np.ix_(has_error, has_error)] / np.outer(errors, errors)
+    )
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    draws = np.random.default_rng(0).standard_normal((BAND_DRAWS, len(errors))) @ root
+    largest = max(np.quantile(np.abs(draws).max(axis=1, initial=0), level), ndtri((1 + level) / 2))
+    margins = table["std_error"] * (
+        stdtrit(table["df"], ndtr(largest)) if "df" in table else largest
+    )
+    return table.assign(lower=table["estimate"] - margins, upper=table["estimate"] + margins)

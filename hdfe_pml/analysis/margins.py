@@ -6,20 +6,26 @@ says how much each row's residual moves it, so the effects' covariance is never 
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from hdfe_pml.absorb.absorber import residuals
+from hdfe_pml.absorb.blocks import NO_VALUES, Block, Columns
 from hdfe_pml.analysis.populations import constant_column, grid_of, populations_of
 from hdfe_pml.arrays import Floats
 from hdfe_pml.design.indicators import level_text
+from hdfe_pml.design.joined import JoinedRegressors
 from hdfe_pml.design.matrix import as_dense
 from hdfe_pml.design.tables import as_floats, holds_numbers
 from hdfe_pml.errors import HdfeError, SpecificationError, require_choice, unknown_name, warn
+from hdfe_pml.fitting.points import State
 from hdfe_pml.fitting.refitting import pulled_effects
-from hdfe_pml.runtime.passes import joined, split_like
-from hdfe_pml.variance.scores import DerivedScores, EstimationScores, partialled_columns
+from hdfe_pml.runtime.lanes import WIDTH, unpacked
+from hdfe_pml.runtime.passes import each, joined, split_like, total
+from hdfe_pml.variance.scores import DerivedScores, EstimationScores, chunk_arguments, score_chunks
 
 STEP = 1e-4  # relative; extrapolation leaves an error near its fourth power
 MOST_ENTRIES = 2**28
@@ -100,9 +106,12 @@ class _Rows:
     """The sample, and what becomes of its fitted means when one variable changes."""
 
     def __init__(self, scores: EstimationScores) -> None:
-        self.estimation = estimation = scores.estimation
+        self.estimation = estimation = scores.structural
         self.model, self.family = estimation.dataset.model, estimation.family
-        table = estimation.dataset.local_table("margins()").load(self.model.regressors.variables)
+        regressors = self.model.regressors
+        if isinstance(regressors, JoinedRegressors):  # instruments have no effect
+            regressors = replace(regressors, parts=regressors.parts[:2])
+        table = estimation.dataset.local_table("margins()").load(regressors.variables)
         self.frame = table.take(joined(estimation.blocks.field("rows"))).reset_index(drop=True)
         self.eta, self.sample = joined(estimation.eta()), self.frame
         self.actual = self._regressors(self.frame)
@@ -264,9 +273,25 @@ def loadings_of(scores: EstimationScores, by_index: Floats, by_slope: Floats) ->
 
     Those are by each row's fitted index, and by the slopes with that index held fixed.
     """
-    estimation = scores.estimation
-    optimum, width = estimation.optimum, len(estimation.positions)
-    by_effects = joined(pulled_effects(estimation, split_like(estimation.blocks, by_index)))
-    partialled = partialled_columns(estimation)
-    gradient = partialled.T @ by_index + optimum.basis.T @ by_slope
-    return by_effects + partialled @ (scores.bread[:width, :width] @ gradient)
+    estimation, width = scores.structural, len(scores.structural.positions)
+    pulls = split_like(estimation.blocks, by_index)
+    gradient = total(_partialled_sums, *chunk_arguments(estimation), pulls)[:width]
+    moves = scores.bread[:width, :width] @ (gradient + estimation.optimum.basis.T @ by_slope)
+    return joined(pulled_effects(estimation, pulls)) + joined(
+        each(_partialled_times, *scores.arguments, moves)
+    )
+
+
+def _partialled_sums(
+    block: Block, columns: Columns, state: State, projection: Floats, pulls: Floats
+) -> Floats:
+    sums = np.zeros((WIDTH * len(projection), pulls.shape[1]))
+    for rows, work, _ in score_chunks(block, columns, state, projection):
+        sums += unpacked(work).T @ pulls[rows]
+    return sums
+
+
+def _partialled_times(
+    block: Block, columns: Columns, state: State, projection: Floats, moves: Floats
+) -> Floats:
+    return residuals(block.effects, columns, state.weights, NO_VALUES, projection, moves)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import null_space
 
 from hdfe_pml.absorb.blocks import Block, Columns
@@ -11,7 +10,7 @@ from hdfe_pml.arrays import Floats, smallest_pivot, sums_by_code
 from hdfe_pml.errors import DataError
 from hdfe_pml.fitting.estimation import Estimation
 from hdfe_pml.fitting.least_squares import Gaussian
-from hdfe_pml.fitting.refitting import NoEstimate, project, refit
+from hdfe_pml.fitting.refitting import NoEstimate, project, refit, with_columns
 from hdfe_pml.runtime.passes import each, total
 from hdfe_pml.variance.covariance import Ids
 from hdfe_pml.variance.scores import EstimationScores
@@ -102,14 +101,7 @@ def _squares(index: Floats, centre: float) -> float:
 
 
 def _with_square(columns: Columns, index: Floats, centre: float) -> Columns:
-    rest = columns.sparse_part()
-    if rest is not None:
-        arrays = rest.data, rest.indices, rest.indptr
-        rest = sparse.csr_array(arrays, shape=(len(index), columns.width + 1))
-    dense = np.vstack(
-        [columns.dense.reshape(len(columns.dense), len(index)), (index - centre) ** 2]
-    )
-    return Columns.of(dense, [*columns.dense_lanes, columns.width], rest)
+    return with_columns(columns, np.square(index - centre)[:, None])
 
 
 def _with_fixed_part(block: Block, columns: Columns, slopes: Floats) -> Block:

@@ -17,6 +17,7 @@ from hdfe_pml.cli.elasticity import elasticity
 from hdfe_pml.cli.fit import fit
 from hdfe_pml.cli.margins import margins
 from hdfe_pml.cli.resistance import resistance
+from hdfe_pml.cli.staggered import staggered
 from hdfe_pml.cli.stata import stata
 from hdfe_pml.cli.table import table
 from hdfe_pml.cli.zeros import zeros
@@ -33,6 +34,7 @@ for command in (
     fit,
     stata,
     table,
+    staggered,
     margins,
     check,
     bias,

@@ -19,7 +19,7 @@ from hdfe_pml.cli.options import (
 from hdfe_pml.cli.outputs import Outputs
 from hdfe_pml.cli.reports import ReportOptions
 from hdfe_pml.cli.saving import SaveOptions
-from hdfe_pml.design.formula import parse_formula
+from hdfe_pml.design.formula import has_instruments, parse_formula, parse_instrumented
 from hdfe_pml.design.stepwise import is_stepwise
 from hdfe_pml.results.fit import record_of
 from hdfe_pml.results.summary import fixed
@@ -51,11 +51,12 @@ def fit(
       hdfe-pml fit flows.csv "trade ~ rta + log(dist) | exporter + importer"
       hdfe-pml fit flows.dta "trade ~ rta | pair + year" --cluster pair -o fit.json
       hdfe-pml fit flows.csv "trade ~ rta | pair" --vcov driscoll-kraay --time year
+      hdfe-pml fit jobs.csv "hires ~ size | firm + year | wage ~ shock" --cluster firm
       hdfe-pml fit ships.xlsx "accidents ~ age | ship" --exposure months --irr
       hdfe-pml fit jobs.parquet "hires ~ x | firm[t]" --save-predictions mu.csv
       hdfe-pml fit flows.csv "trade ~ rta | exporter" --estimator mpml --market importer
     """
-    estimate = estimator.function(model)
+    estimate = estimator.function(model, formula)
     if estimator.estimator == "ols":
         refuse("to --estimator ols", irr=report.irr)
     keywords = model.keywords() | variance.keywords() | {"solver": solving.solver()}
@@ -70,7 +71,10 @@ def fit(
         outputs.finish(report.render_many(fits), {})
         return
     save.claim(outputs, data)
-    if not parse_formula(formula).effects and estimator.estimator != "mpml":
+    if (
+        not (parse_instrumented if has_instruments(formula) else parse_formula)(formula).effects
+        and estimator.estimator != "mpml"
+    ):
         refuse("to a model without fixed effects", save_effects=save.save_effects)
     if dask.is_wanted:
         rows = {"save_predictions": save.save_predictions, "save_sample": save.save_sample}

@@ -48,7 +48,7 @@ def margins(
       hdfe-pml margins flows.csv "trade ~ rta + tariff | pair + year" --variable tariff
         --at rta=0,1 --over year
     """
-    estimate = estimator.function(model)
+    estimate = estimator.function(model, formula)
     keywords = model.keywords() | variance.keywords() | {"solver": solving.solver()}
     grid = {
         name: list(map(_value, text.split(","))) for name, text in named_values("--at", at).items()

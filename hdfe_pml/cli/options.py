@@ -11,6 +11,7 @@ import typer
 
 import hdfe_pml as hp
 from hdfe_pml.cli.commands import flag, given, option, refuse, switch
+from hdfe_pml.design.formula import has_instruments
 from hdfe_pml.errors import SpecificationError, require_choice
 from hdfe_pml.fitting.solver import METHODS
 
@@ -72,12 +73,12 @@ class ModelOptions:
 
 
 _FAMILIES = ("gamma", "gaussian")
-_ESTIMATORS = ("ppml", "mpml", *_FAMILIES, "negbin", "ols")
+_ESTIMATORS = ("ppml", "mpml", *_FAMILIES, "negbin", "ols", "ivppml")
 
 
 @dataclass(frozen=True)
 class EstimatorOptions:
-    """Estimator (ppml unless given)."""
+    """Estimator (ppml unless given, or ivppml if the formula has instruments)."""
 
     estimator: Annotated[Text, option(f"{', '.join(_ESTIMATORS)}.", "NAME")] = None
     market: Annotated[Text, option("mpml: shares are within it (default importer).", "TERM")] = None
@@ -89,12 +90,18 @@ class EstimatorOptions:
         Text, option("negbin, two_step or iterated: poisson (default) or geometric.", "NAME")
     ] = None
 
-    def function(self, model: ModelOptions) -> "Callable[..., hp.Fit]":
+    iv_method: Annotated[
+        Text, option("ivppml: additive (default), control_function or jackknife.", "NAME")
+    ] = None
+
+    def function(self, model: ModelOptions, formula: str) -> "Callable[..., hp.Fit]":
         """With these options filled in."""
-        name = "ppml" if self.estimator is None else self.estimator
+        name = self.estimator or ("ivppml" if has_instruments(formula) else "ppml")
         require_choice("--estimator", name, _ESTIMATORS)
         if name != "mpml":
             refuse("without --estimator mpml", market=self.market, total=self.total)
+        if name != "ivppml":
+            refuse("without instruments", iv_method=self.iv_method)
         if name != "negbin":
             refuse(
                 "without --estimator negbin", dispersion=self.dispersion, first_step=self.first_step
@@ -105,7 +112,9 @@ class EstimatorOptions:
             refuse("to --estimator ols", exposure=model.exposure, separation=model.separation)
         if name in _FAMILIES:
             return partial(hp.pml, family=name)
-        keywords = given(**asdict(self) | {"estimator": None})
+        keywords = given(
+            **asdict(self) | {"estimator": None, "iv_method": None}, method=self.iv_method
+        )
         with suppress(KeyError, ValueError):
             keywords["dispersion"] = float(keywords["dispersion"])
         return partial(getattr(hp, name), **keywords)

@@ -14,7 +14,7 @@ from hdfe_pml.design.codes import Coder, Codes
 from hdfe_pml.design.matrix import Column, Matrix
 from hdfe_pml.design.memo import Memo, current_memo
 from hdfe_pml.design.model import Model
-from hdfe_pml.design.regressors import Encoding, FormulaRegressors
+from hdfe_pml.design.regressors import Encoding, FormulaRegressors, Regressors
 from hdfe_pml.design.rows import (
     Rows,
     as_shares,
@@ -176,9 +176,11 @@ class FrameDataset:
         self.table.headers(ids, ids)
         return Table(same_length(self.table.load(ids, ids=ids), self.frame))
 
-    def regressors(self, blocks: Shards[Block]) -> tuple[Encoding, Shards[Columns]]:
-        """Fix the regressors' levels and transforms on these rows, and evaluate them."""
-        regressors, rows = self.model.regressors, None
+    def regressors(
+        self, blocks: Shards[Block], others: Regressors | None = None
+    ) -> tuple[Encoding, Shards[Columns]]:
+        """Fix the levels and transforms of the model's regressors, or others, and evaluate them."""
+        regressors, rows = others or self.model.regressors, None
         if not (isinstance(regressors, FormulaRegressors) and regressors.are_plain(self.frame)):
             rows = rows_held(len(self.frame), *fetch(blocks.field("rows")))
         encoding, columns = regressors.learn(self.frame, rows, self.model.has_intercept)

@@ -73,6 +73,8 @@ class Expression:
         if header_of(text, names) is not None:
             return cls.of_column(text)
         code = text.strip().removeprefix("~").strip()
+        if not code:
+            raise SpecificationError(f"{text!r} is neither a column nor code. Leave it out.")
         return cls.parse(code) if re.search(r"[^\w ]", code) else cls.of_column(code)
 
     def evaluate(self, frame: pd.DataFrame, state: dict[str, Any] | None = None) -> Any:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from hdfe_pml.design.expressions import Expression
+from hdfe_pml.design.joined import JoinedRegressors
 from hdfe_pml.design.model import Effect, Model, merge_effects
 from hdfe_pml.design.panels import Panel
 from hdfe_pml.design.r_syntax import call_end
@@ -34,13 +35,13 @@ def parse_formula(formula: str, names: Sequence[Hashable] = (), **roles: Any) ->
     if len(sides) != 2 or not sides[0]:
         raise SpecificationError(
             f"The formula {formula!r} must have one '~', with the outcome on its left, as in "
-            f"{_EXAMPLE}. Instruments are not supported."
+            f"{_EXAMPLE}. For instruments, use hp.ivppml."
         )
     right, *effects = split_outside_brackets(sides[1], "|")
     if len(effects) > 1:
         raise SpecificationError(
             f"The formula {formula!r} has more than one '|'. Join the effects with '+', and give "
-            "the columns to cluster on as cluster=. Instruments are not supported."
+            "the columns to cluster on as cluster=. For instruments, use hp.ivppml."
         )
     if not right:
         raise SpecificationError(
@@ -79,6 +80,39 @@ def parse_formula(formula: str, names: Sequence[Hashable] = (), **roles: Any) ->
         computed=tuple(expression for expression in code.values() if expression.column is None),
         **roles,
     )
+
+
+def parse_instrumented(formula: str, names: Sequence[Hashable] = (), **roles: Any) -> Model:
+    """`y ~ exogenous | effects | endogenous ~ instruments`, as regressors in three parts.
+
+    A term on both sides of the last `~` instruments itself, and so is exogenous.
+    """
+    *plain, last = split_outside_brackets(formula, "|")
+    sides = split_outside_brackets(last, "~")
+    if not plain or len(sides) != 2 or not all(sides):
+        raise SpecificationError(
+            f"The formula {formula!r} must end with the endogenous regressors and their "
+            "instruments, as in 'y ~ x2 | id + year | x1 ~ z'."
+        )
+    model = parse_formula(" | ".join(plain), names, **roles)
+    exogenous, (endogenous, instruments) = model.regressors, map(FormulaRegressors.parse, sides)
+    assert isinstance(exogenous, FormulaRegressors)
+    if twice := [term.text for term in endogenous.terms if term in exogenous.terms]:
+        raise SpecificationError(f"{twice[0]!r} is both exogenous and endogenous. Name it once.")
+    if not endogenous.terms:
+        raise SpecificationError("The formula has no endogenous regressor. Name one, or use ppml.")
+    own = (*exogenous.terms, *(term for term in endogenous.terms if term in instruments.terms))
+    parts = [
+        replace(p, terms=tuple(t for t in p.terms if t not in own))
+        for p in (endogenous, instruments)
+    ]
+    joined = JoinedRegressors((replace(exogenous, terms=own), *parts), 1)
+    return replace(model, text=formula.strip(), regressors=joined)
+
+
+def has_instruments(formula: str) -> bool:
+    """Whether it has a second `~`."""
+    return len(split_outside_brackets(formula, "~")) > 2
 
 
 def _without_offsets(right: str) -> tuple[str, list[str]]:

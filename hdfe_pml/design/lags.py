@@ -39,7 +39,7 @@ def with_lags(table: Table, model: Model, names: list[str]) -> Table:
 
     def lags_in(names: Any, depth: int = 0) -> Iterator[tuple[str, _Lag]]:
         for name in names:
-            if name not in known and name[0] in LAGS and re.fullmatch(r"(?s).\(.*\)", name):
+            if name not in known and name[:1] in LAGS and re.fullmatch(r"(?s).\(.*\)", name):
                 if depth > _DEEPEST:
                     raise SpecificationError(f"{name} is nested too deeply. Make it a column.")
                 lag = _Lag.of(name)

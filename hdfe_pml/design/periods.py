@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_pml.arrays import Integers, Mask
+from hdfe_pml.arrays import Floats, Integers, Mask
 from hdfe_pml.errors import DataError, plural
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")
@@ -40,6 +40,14 @@ def count_periods(labels: Iterable[object], name: str) -> tuple[Integers, str]:
         f"The time column {name!r} must hold whole numbers, dates or periods, all of one kind"
         f"{f', not {unread.iloc[0]!r}' if len(unread) else ''}. Convert it with "
         "pandas.to_datetime, or count periods in a new column, such as 12 * year + month."
+    )
+
+
+def instants(labels: Iterable[object]) -> Floats:
+    """The start of each date or period, in seconds by the local clock. NaN for anything else."""
+    times = (getattr(time, "start_time", time) for time in map(_as_time, labels))
+    return np.array(
+        [np.nan if t is None else t.tz_localize(None).timestamp() for t in times], float
     )
 
 

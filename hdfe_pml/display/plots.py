@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hdfe_pml.analysis.intervals import simultaneous_limits
 from hdfe_pml.display.axes import axes_or_new, literal_text
 from hdfe_pml.display.events import Event, find_event
 from hdfe_pml.display.selection import Fits, Patterns, all_terms, checked_labels, chosen, titled
 from hdfe_pml.errors import SpecificationError, warn
 from hdfe_pml.results.fit import Fit, record_of
 from hdfe_pml.results.record import Record
+from hdfe_pml.results.staggered import StaggeredFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,17 +78,21 @@ def eventplot(
     *,
     level: float = 0.95,
     irr: bool = False,
+    simultaneous: bool | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The coefficients of a term such as `i(year, rta, ref=1990)`, period by period.
 
     If the fit has several such terms, `factor` picks one, as `"year"` or `"year:rta"`. Reference
     periods are hollow points at zero, and periods without an estimate are marked at the foot.
-    Intervals are pointwise. Returns matplotlib's Axes, which is `ax` if that is given.
+    A `staggered` fit gives its averages by event time. Lines are pointwise intervals, and pale
+    bars hold together: `simultaneous` asks for those, as is the default for such averages.
+
+    Returns matplotlib's Axes, which is `ax` if that is given.
     """
     if not isinstance(fit, Fit):
         raise SpecificationError(f"eventplot draws one fit, not a {type(fit).__name__}.")
-    record = record_of(fit)
+    record = record_of(fit.averages("event") if isinstance(fit, StaggeredFit) else fit)
     event, tidy = find_event(record, factor), record.tidy(level, irr)
     places, is_numeric = _places(event)
     at = {term: places[period] for period, term in event.periods.items() if term is not None}
@@ -96,6 +102,14 @@ def eventplot(
     x = [at[term] for term in drawn.index]
     colour = ax.plot(x, drawn["estimate"], "o", markersize=5)[0].get_color()
     ax.vlines(x, drawn["lower"], drawn["upper"], color=colour)
+    if (bool(record.staggered) if simultaneous is None else simultaneous) and len(drawn):
+        inside = record.names.get_indexer(drawn.index)
+        covariance = record.variance.reported()[np.ix_(inside, inside)]
+        band = simultaneous_limits(record.tidy(level).iloc[inside], covariance, level)[
+            ["lower", "upper"]
+        ]
+        low, high = (np.exp(band) if irr else band).to_numpy().T
+        ax.vlines(x, low, high, color=colour, linewidth=7, alpha=0.25, label="simultaneous band")
     references = [period for period, term in event.periods.items() if term is None]
     if references:
         x = [places[period] for period in references if period in places]
@@ -111,8 +125,13 @@ def eventplot(
             ax.margins(y=0.1)
     _warn_of_doubts(record, list(at))
     _label_periods(ax, places, is_numeric)
-    ax.set_xlabel(literal_text(event.factor))
-    ax.set_ylabel(_value_label(level, irr))
+    ax.set_xlabel("Time since treatment" if record.staggered else literal_text(event.factor))
+    scale = record.staggered.get("scale") if not irr else None
+    ax.set_ylabel(
+        f"Effect, {scale} scale, and {100 * level:g}% interval"
+        if scale
+        else _value_label(level, irr)
+    )
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     return ax

@@ -7,6 +7,7 @@ from typing import Any
 from hdfe_pml.errors import SpecificationError, unknown_name
 from hdfe_pml.results.fit import Fit, record_of
 from hdfe_pml.results.record import Record
+from hdfe_pml.results.staggered import StaggeredFit
 
 Fits = Fit | Sequence[Fit] | Mapping[str, Fit]
 Patterns = str | Sequence[str] | None
@@ -24,7 +25,10 @@ def titled(fits: Fits) -> list[tuple[str, Record]]:
     if strays or not pairs:
         found = f"a {strays[0]}" if strays else "an empty collection"
         raise SpecificationError(f"Pass a fit, a list of fits or {{title: fit}}, not {found}.")
-    return [(title, record_of(fit)) for title, fit in pairs]
+    return [
+        (title, record_of(fit.averages() if isinstance(fit, StaggeredFit) else fit))
+        for title, fit in pairs
+    ]
 
 
 def all_terms(records: Sequence[Record]) -> list[str]:

@@ -167,6 +167,9 @@ def _statistics(records: Sequence[Record], digits: int) -> Section:
         ],
         "Observations": [f"{record.statistics.nobs:,}" for record in records],
     }
+    for name in dict.fromkeys(line.test for record in records for line in record.diagnostics):
+        tests = [{line.test: line.statistic for line in record.diagnostics} for record in records]
+        rows[name] = [fixed(test[name], 2) if name in test else "" for test in tests]
     for name, stub in _STATISTICS.items():
         values = [record.figures().get(name, math.nan) for record in records]
         rows[stub] = ["" if math.isnan(value) else fixed(value, digits) for value in values]

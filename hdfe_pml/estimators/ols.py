@@ -1,8 +1,6 @@
 """Linear least squares."""
 
-from hdfe_pml.errors import SpecificationError
 from hdfe_pml.estimators.shared import Request
-from hdfe_pml.existence.sample import parse_checks
 from hdfe_pml.fitting.least_squares import Linear
 from hdfe_pml.fitting.solver import Solver
 from hdfe_pml.results.fit import Fit
@@ -31,9 +29,4 @@ def ols(
     have any sign, and an offset is subtracted from it. `exposure` and `separation` need a log
     link, and are refused.
     """
-    if exposure is not None:
-        raise SpecificationError("ols has no log link, so no exposure. Give its log as offset=.")
-    if parse_checks(separation) != parse_checks("exact"):
-        raise SpecificationError("Least squares has no separation to check. Leave separation= out.")
-    request = Request.of("ols", locals())
-    return request._replace(settings=request.settings._replace(checks=frozenset())).fit(Linear())
+    return Request.of("ols", locals()).for_least_squares().fit(Linear())

@@ -9,7 +9,7 @@ from hdfe_pml.fitting.poisson import Poisson
 from hdfe_pml.fitting.solver import Solver
 from hdfe_pml.results.fit import Fit
 
-_FAMILIES = {"poisson": Poisson(), "gamma": Gamma(), "gaussian": Gaussian()}
+FAMILIES = {"poisson": Poisson(), "gamma": Gamma(), "gaussian": Gaussian()}
 
 
 def ppml(
@@ -80,8 +80,8 @@ def pml(
     Raises:
         DataError: If zero outcomes leave gamma without an estimate.
     """
-    require_choice("family", family, _FAMILIES)
-    return Request.of("pml", locals()).fit(_FAMILIES[family])
+    require_choice("family", family, FAMILIES)
+    return Request.of("pml", locals()).fit(FAMILIES[family])
 
 
 def mpml(

@@ -1,12 +1,12 @@
 """The arguments that every estimator takes, and the steps from them to a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from hdfe_pml.analysis.fitted import FittedRows
 from hdfe_pml.design.dataset import Dataset, FrameDataset
-from hdfe_pml.design.formula import parse_formula, parse_panel
+from hdfe_pml.design.formula import parse_formula, parse_instrumented, parse_panel
 from hdfe_pml.design.lags import with_lags
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.subsets import with_subset
@@ -42,7 +42,9 @@ class Request(NamedTuple):
     settings: Settings
 
     @classmethod
-    def of(cls, estimator: str, parameters: Mapping[str, Any]) -> "Request":
+    def of(
+        cls, estimator: str, parameters: Mapping[str, Any], has_instruments: bool = False
+    ) -> "Request":
         """From the `locals()` of an estimator that takes a formula and `ppml`'s keywords."""
         call = Call.of(estimator, parameters)
         given, table = call.arguments, call.table
@@ -50,7 +52,8 @@ class Request(NamedTuple):
         if not isinstance(subset := given["subset"], str | None):
             table, roles["subset"] = with_subset(table, subset)
             given["subset"] = table.source[roles["subset"]].copy()  # later edits must not reach it
-        model = parse_formula(given["formula"], table.names(), **roles)
+        parse = parse_instrumented if has_instruments else parse_formula
+        model = parse(given["formula"], table.names(), **roles)
         kind = variance_kind(given["vcov"], given["cluster"], model)
         if isinstance(given["vcov"], str) and kind.ids:  # it may depend on the model
             given["vcov"] = kind
@@ -60,12 +63,28 @@ class Request(NamedTuple):
             table.headers(model.panel.columns, model.panel.ids)
         return cls(call, with_lags(table, model, model.columns), model, kind, settings)
 
+    def for_least_squares(self) -> "Request":
+        """Refuses the arguments that need a log link."""
+        if self.model.exposure is not None:
+            raise SpecificationError(
+                "ols has no log link, so no exposure. Give its log as offset=."
+            )
+        if self.settings.checks != parse_checks("exact"):
+            raise SpecificationError(
+                "Least squares has no separation to check. Leave separation= out."
+            )
+        return self._replace(settings=self.settings._replace(checks=frozenset()))
+
     def fit(self, family: Family | Dispersion) -> Fit:
         """Estimate the model."""
         return Fit(*self.results(family), self.call)
 
     def results(self, family: Family | Dispersion) -> tuple[Record, FittedRows]:
-        """The parts of the fit. Warns of whatever changes how it is read."""
+        """The parts of the fit."""
+        return self.described(lambda data: EstimationScores(estimate(data, family, self.settings)))
+
+    def described(self, fit: Callable[[Dataset], EstimationScores]) -> tuple[Record, FittedRows]:
+        """Those of any fit to the data. Warns of whatever changes how it is read."""
         convention = self.call.arguments["convention"]
         require_choice("convention", convention, CONVENTIONS)
         with showing_progress("Fitting"), single_threaded_blas():
@@ -73,12 +92,8 @@ class Request(NamedTuple):
             if self.kind.needs_rows_here:  # refused before the long part
                 dataset.local_table(f"A {type(self.kind).__name__} variance")
             try:
-                estimation = estimate(dataset, family, self.settings)
-                eta = estimation.eta()
-                rows = FittedRows(EstimationScores(estimation, eta), self.kind, convention)
-                goodness = estimation.family.goodness_at(estimation.blocks, eta)
-                del eta
-                record = describe(rows, goodness)
+                rows = FittedRows(fit(dataset), self.kind, convention)
+                record = describe(rows)
                 dataset.release()
                 for note in record.warnings:
                     warn(note)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from hdfe_pml.absorb.absorber import MAX_REFINEMENTS, Absorber, Projection, Regression, residuals
 from hdfe_pml.absorb.blocks import NO_COLUMNS, NO_VALUES, Block, Columns, Effects
@@ -17,7 +18,7 @@ from hdfe_pml.existence.sample import Sample
 from hdfe_pml.fitting.estimation import Estimation, problem_of, solve
 from hdfe_pml.fitting.points import Point
 from hdfe_pml.runtime.lanes import WIDTH, pack_count
-from hdfe_pml.runtime.passes import Shards, each, stream, total
+from hdfe_pml.runtime.passes import Shards, each, split_like, stream, total
 
 
 class NoEstimate(DataError):
@@ -75,6 +76,29 @@ def refit(
         optimum=solved.optimum,
         dispersion=solved.dispersion,
     )
+
+
+def reweighted(
+    blocks: Shards[Block], columns: Shards[Columns], weights: Floats
+) -> tuple[Shards[Block], Shards[Columns]]:
+    """With other weights, and without the rows where those are zero."""
+    parts = split_like(blocks, weights)
+    return each(_reweighted, blocks, parts), each(
+        Columns.keeping, columns, each(np.greater, parts, 0)
+    )
+
+
+def _reweighted(block: Block, weights: Floats) -> Block:
+    return replace(block, weights=weights).keeping(weights > 0)
+
+
+def with_columns(columns: Columns, added: Floats) -> Columns:
+    """With the columns of a matrix after them. They must not be centred."""
+    rest, width = columns.sparse_part(), columns.width + added.shape[1]
+    if rest is not None:
+        rest = sparse.csr_array((rest.data, rest.indices, rest.indptr), shape=(len(added), width))
+    dense = np.vstack([columns.dense.reshape(len(columns.dense), len(added)), added.T])
+    return Columns.of(dense, [*columns.dense_lanes, *range(columns.width, width)], rest)
 
 
 def project(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import hdfe_pml
 from hdfe_pml.design.tables import Table
 from hdfe_pml.errors import SpecificationError
 
@@ -15,6 +16,10 @@ class Call:
     estimator: str
     table: Table
     arguments: dict[str, Any]
+
+    def repeated(self, **changes: object) -> Any:
+        """The fit with some other arguments."""
+        return getattr(hdfe_pml, self.estimator)(data=self.table, **self.arguments | changes)
 
     @classmethod
     def of(cls, estimator: str, parameters: Mapping[str, Any]) -> "Call":

@@ -26,7 +26,7 @@ _MANY_LEVELS = 200
 _ONE_LEVEL = "no level but the base in the rows used"
 
 
-def describe(rows: FittedRows, goodness: Goodness) -> Record:
+def describe(rows: FittedRows) -> Record:
     """All but the table of absorbed terms, which takes further passes over the rows."""
     estimation, model, names = rows.estimation, rows.model, rows.encoding.names
     weights = model.weights and f"{model.weights} ({model.weight_type})"
@@ -51,7 +51,7 @@ def describe(rows: FittedRows, goodness: Goodness) -> Record:
         levels=rows.encoding.levels,
         variance=variance,
         convention=rows.convention,
-        statistics=_statistics(estimation, rows.scores.nobs, goodness),
+        statistics=_statistics(estimation, rows.scores.nobs, rows.scores.goodness),
         sample={reason.name: int(estimation.row_counts[reason]) for reason in Reason},
         remarks=(
             *respelt,
@@ -61,6 +61,7 @@ def describe(rows: FittedRows, goodness: Goodness) -> Record:
         ),
         warnings=(*[separation] * bool(separation), *estimation.advice),
         convergence=_convergence(estimation),
+        diagnostics=rows.diagnostics(),
     )
 
 
@@ -70,7 +71,13 @@ def with_variance_of(rows: FittedRows, record: Record) -> Record:
     remarks = dict.fromkeys(
         (*case_notes(rows.estimation.dataset.table.respelt, new), *record.remarks)
     )
-    return replace(record, variance=variance, convention=rows.convention, remarks=tuple(remarks))
+    return replace(
+        record,
+        variance=variance,
+        convention=rows.convention,
+        remarks=tuple(remarks),
+        diagnostics=rows.diagnostics(),
+    )
 
 
 def _statistics(estimation: Estimation, nobs: int, goodness: Goodness) -> Statistics:

@@ -23,7 +23,7 @@ from hdfe_pml.results.record import AbsorbedTerm, Record
 from hdfe_pml.results.report import summarise
 from hdfe_pml.results.results_file import save_record
 from hdfe_pml.results.summary import Summary
-from hdfe_pml.variance.covariance import Variance
+from hdfe_pml.variance.covariance import Degrees, Diagnostic, Variance
 
 if TYPE_CHECKING:  # a fit without rows loads no compiled code
     from hdfe_pml.analysis.fitted import FittedRows
@@ -127,6 +127,11 @@ class Fit(MaketablesPlugin):
             if self._record.bias
             else None
         )
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """For `ivppml`, each first stage's strength and a test of exogeneity. Otherwise empty."""
+        return pd.DataFrame(self._record.diagnostics, columns=Diagnostic._fields).set_index("test")
 
     def with_vcov(
         self,
@@ -297,6 +302,12 @@ class Fit(MaketablesPlugin):
             "of freedom of any in it. Fit the model again for its own."
         )
         return float(np.min(np.array(degrees.each)[matrix.any(axis=0)]))
+
+    def _degrees_of_each(self, matrix: Floats) -> Degrees:
+        degrees = self._record.variance.degrees
+        if self._rows is not None and len(matrix) and degrees and degrees.products is None:
+            return self._rows.degrees_of_each(matrix)
+        return Degrees(tuple(self._degrees_of(row[None]) for row in matrix), True)
 
     def irr(self, level: float = 0.95) -> pd.DataFrame:
         """Incidence-rate ratios, exp(b). The test is that the ratio is 1."""

@@ -1,17 +1,18 @@
 """A fit's results as plain values: all that tables and tests need, and no row of the data."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hdfe_pml.analysis.intervals import coefficient_table
+from hdfe_pml.arrays import Floats
 from hdfe_pml.errors import SpecificationError
 from hdfe_pml.fitting.history import Convergence
-from hdfe_pml.variance.covariance import Variance, wald_p_value
+from hdfe_pml.variance.covariance import Diagnostic, Variance, wald_p_value
 
 LINEAR = "OLS"
 SEPARATED = "separated"  # how the reason starts, for a regressor with no finite estimate
@@ -65,6 +66,21 @@ class Record:
     convergence: Convergence
     display: tuple[float, bool] | None = None  # the level and irr of a Stata command
     bias: Mapping[str, float] = field(default_factory=dict)  # taken off the estimates, if any
+    diagnostics: tuple[Diagnostic, ...] = ()
+    staggered: Mapping[str, Any] = field(default_factory=dict)  # its cells, or its averages' scale
+
+    def corrected(self, bias: Floats, variance: Variance, warnings: Sequence[str]) -> "Record":
+        """With a bias taken off the slopes, and no intercept, since none fits them."""
+        biases = dict(zip(self.estimates, bias.tolist(), strict=False))
+        return replace(
+            self,
+            terms=tuple(term for term in self.terms if term != "Intercept"),
+            estimates={name: self.estimates[name] - part for name, part in biases.items()},
+            bias=biases,
+            variance=variance,
+            warnings=(*self.warnings, *warnings),
+            display=None,
+        )
 
     @property
     def names(self) -> pd.Index:
@@ -88,6 +104,8 @@ class Record:
                 "Incidence-rate ratios and percent effects need a log link, and ols has none. If "
                 'the outcome is a log, use nlcom, as in nlcom("100 * (exp(x) - 1)").'
             )
+        if irr and self.staggered.get("scale", "log") != "log":
+            raise SpecificationError("Only averages on the log scale have incidence-rate ratios.")
         return coefficient_table(
             self.coefficients, self.errors, level, irr, self.variance.each_degrees
         )

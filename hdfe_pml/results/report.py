@@ -37,6 +37,10 @@ def summarise(record: Record, level: float, irr: bool) -> Summary:
             f"G* is the effective number of {'clusters' if clusters else 'independent units'}."
         )
     tables = [coefficient_rows(table, level, "IRR" if irr else "Estimate")]
+    tests = [
+        [name, fixed(value, 2), str(df), fixed(p, 4)] for name, value, df, p in record.diagnostics
+    ]
+    tables += [[["Test", "Statistic", "df", "p"], *tests]] * bool(tests)
     tables += [_absorbed_rows(record.absorbed)] * bool(record.absorbed)
     if any(term.nested for term in record.absorbed):
         notes.append("* Nested within a cluster, so counted as redundant.")

@@ -18,7 +18,7 @@ from hdfe_pml.errors import DataError, HdfeError, SpecificationError
 from hdfe_pml.fitting.history import Convergence, Iteration
 from hdfe_pml.results.record import AbsorbedTerm, Record, Statistics
 from hdfe_pml.runtime.writing import draft_of, resolved, writing
-from hdfe_pml.variance.covariance import Degrees, Variance
+from hdfe_pml.variance.covariance import Degrees, Diagnostic, Variance
 
 FORMAT = 1
 _ROLES = ("weights", "offset", "exposure")
@@ -48,6 +48,7 @@ def as_document(record: Record, level: float = 0.95, irr: bool = False) -> dict[
         "vcov": variance.reported(),
         "effective_clusters": dict(zip(record.estimates, variance.effective, strict=False)),
         "statistics": {**figures, "n_clusters": variance.cluster_counts},
+        "diagnostics": [line._asdict() for line in record.diagnostics],
         "absorbed": [term._asdict() for term in record.absorbed],
         "sample": record.sample,
         "omitted": record.omitted,
@@ -62,6 +63,10 @@ def as_document(record: Record, level: float = 0.95, irr: bool = False) -> dict[
             "effective": variance.effective,
             "caveat": variance.caveat,
             "bias": record.bias,
+            "diagnostics": [
+                (name, repr(float(value)), *rest) for name, value, *rest in record.diagnostics
+            ],
+            "staggered": record.staggered,
             "variance_terms": record.statistics.variance_terms,
             "infinite": [name for name, value in figures.items() if value == math.inf],
             "history": convergence.history,
@@ -206,6 +211,11 @@ def _read(document: Mapping[str, Any], extra: Mapping[str, Any]) -> Record:
         **{name: _frozen(extra[name]) for name in (*_AS_THEY_ARE, "remarks", "warnings")},
         roles={role: document[role] for role in _ROLES if role in document},
         variance=variance,
+        diagnostics=tuple(
+            Diagnostic(name, float(value), df, *_numbers([p]))
+            for name, value, df, p in extra.get("diagnostics", ())
+        ),
+        staggered=_frozen(extra.get("staggered", {})),
         bias={term: extra["bias"][term] for term in order} if extra.get("bias") else {},
         statistics=Statistics(
             **{name: figures[name] for name in Statistics._fields if name in figures}

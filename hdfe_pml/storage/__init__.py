@@ -11,6 +11,7 @@ from hdfe_pml.errors import DataError
 from hdfe_pml.results.fit import Fit, record_of
 from hdfe_pml.results.record import Record
 from hdfe_pml.results.results_file import as_document, from_document, load_record
+from hdfe_pml.results.staggered import StaggeredFit
 from hdfe_pml.stata.result import StataFit
 
 FORMAT = 2
@@ -32,6 +33,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def _without_rows(record: Record) -> Fit:
+    if "cells" in record.staggered:
+        return StaggeredFit(record)
     return Fit(record) if record.display is None else StataFit(record)
 
 

@@ -2,17 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.arrays import Floats
 from hdfe_pml.errors import ConvergenceError, DataError, SpecificationError, plural, whole_number
 from hdfe_pml.fitting.estimation import Estimation
 from hdfe_pml.fitting.gamma import NoGammaEstimate
-from hdfe_pml.fitting.refitting import NoEstimate, refit
-from hdfe_pml.runtime.passes import Shards, each, joined, split_like
+from hdfe_pml.fitting.refitting import NoEstimate
+from hdfe_pml.runtime.passes import joined
 from hdfe_pml.runtime.progress import report, showing_progress
 from hdfe_pml.variance.covariance import Ids, Variance
 from hdfe_pml.variance.sandwich import VarianceKind, one_term, require_clusters, sandwich
@@ -57,13 +56,13 @@ class Bootstrap(VarianceKind):
             if codes is None
             else (require_clusters(self.ids, int(codes.max()) + 1, scores.nobs),)
         )
-        columns, estimates, failures = estimation.regressors(), [], Counter[str]()
+        estimates, failures = [], Counter[str]()
         with showing_progress("Bootstrap"):
             for number, weights in enumerate(self._weights(estimation, codes), 1):
                 report(f"draw {number:,} of {self.draws:,}")
                 try:
                     with showing_progress("Draw"):  # keeps its iterations off the line
-                        estimates.append(_coefficients(estimation, columns, weights))
+                        estimates.append(scores.redrawn(weights))
                 except NoEstimate as error:
                     failures.update(f"no estimate of {name}" for name in error.names)
                 except NoGammaEstimate:
@@ -105,15 +104,3 @@ class Bootstrap(VarianceKind):
                 f"{lost} Drop the rarest regressors, or use robust or clustered errors."
             )
         return (f"{lost} The errors describe only the other draws, and may be too small.",)
-
-
-def _coefficients(estimation: Estimation, columns: Shards[Columns], weights: Floats) -> Floats:
-    parts = split_like(estimation.blocks, weights)
-    blocks = each(_reweighted, estimation.blocks, parts)
-    columns = each(Columns.keeping, columns, each(np.greater, parts, 0))
-    drawn = refit(estimation, blocks, columns, estimation.names, estimation.slopes)
-    return EstimationScores(drawn).coefficients
-
-
-def _reweighted(block: Block, weights: Floats) -> Block:
-    return replace(block, weights=weights).keeping(weights > 0)

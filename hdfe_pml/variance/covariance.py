@@ -30,6 +30,15 @@ _REPAIRED = (
 Ids = tuple[str, ...]
 
 
+class Diagnostic(NamedTuple):
+    """A test that goes with an estimator."""
+
+    test: str
+    statistic: float
+    df: int
+    p_value: float
+
+
 class Degrees(NamedTuple):
     """Satterthwaite's for each statistic, and perhaps the moments that give them for any test."""
 
@@ -139,6 +148,24 @@ class Variance(NamedTuple):
     def each_degrees(self) -> tuple[float, ...] | None:
         """Of each statistic's t, if tests use that."""
         return None if self.degrees is None else self.degrees.each
+
+    def combined(self, matrix: Floats) -> "Variance":
+        """Of the combinations in its rows. One that has no error gets a variance of zero."""
+        has_error = ~np.isnan(self.errors(matrix.dot))
+        rows = matrix * has_error[:, None]
+        products = rows @ np.nan_to_num(self.matrix) @ rows.T
+        return self._replace(
+            matrix=products, floor=None, negative=(), degrees=None, effective=(), caveat=""
+        )
+
+    def first(self, count: int) -> "Variance":
+        """Of the first few statistics."""
+        floor = None if self.floor is None else self.floor[:count, :count]
+        return self._replace(
+            matrix=self.matrix[:count, :count],
+            floor=floor,
+            negative=tuple(at for at in self.negative if at < count),
+        )
 
     def scaled(self, factor: float) -> "Variance":
         """By a small-sample factor."""

@@ -42,13 +42,19 @@ class _Working(NamedTuple):
         return copies, np.abs(state.weights) / copies / self.unit
 
 
-def effective_clusters(scores: EstimationScores, terms: Sequence[Ids]) -> Floats:
-    """The least over the terms. With none, each observation is a cluster."""
-    estimation, size = scores.estimation, len(scores.influence)
+def effective_clusters(
+    scores: EstimationScores, terms: Sequence[Ids], combinations: Floats
+) -> Floats:
+    """For each row of `combinations`, the least over the terms. With none, rows are clusters."""
+    estimation, size, influence = (
+        scores.estimation,
+        len(combinations),
+        combinations @ scores.influence,
+    )
     blocks, states = estimation.blocks, estimation.optimum.point.states
     unit = abs(estimation.optimum.projection.mass) / scores.nobs
-    norms = np.sqrt(np.abs(np.diag(scores.influence @ scores.information() @ scores.influence.T)))
-    influence = scores.influence * np.sqrt(unit) / norms[:, None]  # so that no power overflows
+    norms = np.sqrt(np.abs(np.diag(influence @ scores.information() @ influence.T)))
+    influence = influence * np.sqrt(unit) * reciprocal(norms)[:, None]  # so that no power overflows
     working = _Working(unit, estimation.dataset.model.is_frequency_weighted, influence)
     working = working._replace(terms=_non_negative(total(_variance_sums, blocks, states, working)))
     arguments = *scores.arguments, blocks.alongside([working] * len(blocks.parts))
@@ -106,7 +112,7 @@ def _deviations(
     copies, weights = working.by_copy(block, state)
     sizes = np.sqrt(weights * (working.terms[0] + working.terms[1] * weights))
     for rows, work, _ in score_chunks(block, columns, state, projection):
-        moves = unpacked(work)[:, : len(working.influence)] @ working.influence.T
+        moves = unpacked(work)[:, : working.influence.shape[1]] @ working.influence.T
         yield rows, moves * sizes[rows, None], copies[rows]
 
 

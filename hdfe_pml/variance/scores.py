@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -28,9 +28,10 @@ from hdfe_pml.existence.sample import unit_weights
 from hdfe_pml.fitting.estimation import Estimation
 from hdfe_pml.fitting.least_squares import Linear
 from hdfe_pml.fitting.points import State
+from hdfe_pml.fitting.refitting import refit, reweighted
 from hdfe_pml.runtime.lanes import WIDTH, pack_count, unpacked
 from hdfe_pml.runtime.passes import Shards, each, joined, stream, total
-from hdfe_pml.variance.covariance import Ids
+from hdfe_pml.variance.covariance import Diagnostic, Ids
 from hdfe_pml.variance.degrees import absorbed_rank, absorbed_table
 from hdfe_pml.variance.nuisance import Nuisance, nuisance_of
 
@@ -49,6 +50,7 @@ class Scores(ABC):
     influence: Floats  # maps a sum of scores to the change in the statistics
     slope_information: Floats | None = None  # None if each statistic is to stand alone in a repair
     nuisance: Nuisance | None
+    extra: Floats | None = None  # by row: what its scores hold beyond its residual's part
 
     def __init__(self, estimation: Estimation) -> None:
         self.estimation = estimation
@@ -78,7 +80,7 @@ class Scores(ABC):
         rows = loadings * residuals[:, None]
         if self.nuisance is not None:
             rows -= np.outer(joined(self.nuisance.errors), joined(self.nuisance.cross) @ loadings)
-        return rows
+        return rows if self.extra is None else rows + self.extra
 
     @abstractmethod
     def information(self) -> Floats:
@@ -118,6 +120,26 @@ class Scores(ABC):
         examples[codes] = joined(self.estimation.blocks.field("rows"))
         frame = self.estimation.dataset.local_table("A variance", [name]).source
         return codes, frame[name].take(examples).to_numpy(object)
+
+    def is_nested(self, inner: Ids, outer: Ids) -> bool:
+        """Whether rows that share the first ids share the second."""
+        both = tuple(dict.fromkeys(inner + outer))
+        return both == inner or bool(
+            self.row_codes(inner, "This").max() == self.row_codes(both, "This").max()
+        )
+
+    def is_same(self, first: Ids, second: Ids) -> bool:
+        """Whether two terms join the same rows, whatever their columns."""
+        return self.is_nested(first, second) and self.is_nested(second, first)
+
+    def absorbs_just(self, terms: Sequence[Ids]) -> bool:
+        """Whether the effects are intercepts for these terms, and nothing else."""
+        effects = self.estimation.dataset.model.effects
+        same = np.array([[not e.slopes and self.is_same(e.ids, t) for t in terms] for e in effects])
+        return bool(effects) and bool(same.any(axis=0).all() and same.any(axis=1).all())
+
+    def _extra_information(self) -> Floats | int:
+        return 0 if self.extra is None else self.extra.T @ (self.extra / self._copies())
 
     def without_nuisance(self) -> Self:
         """As if the dispersion were known."""
@@ -208,9 +230,13 @@ class _Accuracy(NamedTuple):
 class EstimationScores(Scores):
     """Those of the reported coefficients."""
 
+    is_instrumented = False
+
     def __init__(self, estimation: Estimation, eta: Shards[Floats] | None = None) -> None:
         super().__init__(estimation)
         eta = eta or estimation.eta()
+        self.structural = estimation  # with instruments, `estimation` has what they make of it
+        self.goodness = estimation.family.goodness_at(estimation.blocks, eta)
         optimum, model = estimation.optimum, estimation.dataset.model
         self._width = width = len(estimation.positions)
         self._size = width + model.has_intercept
@@ -247,7 +273,7 @@ class EstimationScores(Scores):
     @property
     def arguments(self) -> tuple[Shards[object], ...]:
         """What a pass gives to `score_chunks`."""
-        return _chunk_arguments(self.estimation)
+        return chunk_arguments(self.estimation)
 
     @property
     def _score_arguments(self) -> tuple[Shards[object], ...]:
@@ -256,10 +282,30 @@ class EstimationScores(Scores):
             return *self.arguments, blocks.alongside([None] * len(blocks.parts))
         return *self.arguments, each(_Pull, nuisance.errors, nuisance.shared)
 
+    def redrawn(self, weights: Floats) -> Floats:
+        """The coefficients with other weights on the rows, some of which may be zero."""
+        estimation = self.estimation
+        rows = reweighted(estimation.blocks, self._regressors, weights)
+        return EstimationScores(
+            refit(estimation, *rows, estimation.names, estimation.slopes)
+        ).coefficients
+
+    @cached_property
+    def _regressors(self) -> Shards[Columns]:
+        return self.estimation.regressors()
+
+    def diagnostics(self, kind: Any, convention: str) -> tuple[Diagnostic, ...]:
+        """The tests that go with the estimator, under a kind of variance."""
+        return ()
+
     def outer(self) -> Floats:
+        if self.extra is not None:
+            return super().outer()
         return total(_outer, *self._score_arguments, self._frequency)[: self._size, : self._size]
 
     def clustered(self, ids: Ids) -> tuple[Floats, int]:
+        if self.extra is not None:
+            return super().clustered(ids)
         dataset, packs = self.estimation.dataset, pack_count(self._width + 1)
         gram, count = dataset.cluster_totals(
             self.estimation.blocks, ids, Tally(packs, _add_scores, _gram), *self._score_arguments
@@ -273,7 +319,7 @@ class EstimationScores(Scores):
         if self.nuisance is not None:
             shared = self.nuisance.shared[: self._size]
             information += np.outer(shared, shared / self.nuisance.information)
-        return information
+        return information + self._extra_information()
 
     def loadings(self) -> Floats:
         return joined(each(_partialled, *self.arguments))[:, : self._size]
@@ -293,8 +339,15 @@ class EstimationScores(Scores):
 class DerivedScores(Scores):
     """Those of statistics whose error is `loadings` times the rows' residuals."""
 
-    def __init__(self, estimation: Estimation, loadings: Floats, nuisance: Nuisance | None) -> None:
+    def __init__(
+        self,
+        estimation: Estimation,
+        loadings: Floats,
+        nuisance: Nuisance | None,
+        extra: Floats | None = None,
+    ) -> None:
         super().__init__(estimation)
+        self.extra = extra
         states = estimation.optimum.point.states
         self._loadings, self.nuisance = loadings, nuisance
         self._weights, self._response = (joined(states.field(n)) for n in ("weights", "response"))
@@ -313,15 +366,16 @@ class DerivedScores(Scores):
         if self.nuisance is not None:
             shared = joined(self.nuisance.cross) @ self._loadings
             information += np.outer(shared, shared / self.nuisance.information)
-        return information
+        return information + self._extra_information()
 
 
 def partialled_columns(estimation: Estimation) -> Floats:
     """The columns less their projection on the effects. As long as the data."""
-    return joined(each(_partialled, *_chunk_arguments(estimation)))[:, : len(estimation.positions)]
+    return joined(each(_partialled, *chunk_arguments(estimation)))[:, : len(estimation.positions)]
 
 
-def _chunk_arguments(estimation: Estimation) -> tuple[Shards[object], ...]:
+def chunk_arguments(estimation: Estimation) -> tuple[Shards[object], ...]:
+    """What a pass gives to `score_chunks`."""
     optimum = estimation.optimum
     return estimation.blocks, optimum.columns, optimum.point.states, optimum.projection.coefficients
 

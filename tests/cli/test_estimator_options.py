@@ -55,3 +55,24 @@ def test_each_estimator_is_reached(run, counts, flags, estimator):
 )
 def test_options_that_do_not_apply(refused, flags):
     assert "does not apply" in refused("fit", "data.csv", FORMULA, *flags.split())
+
+
+def test_instruments_choose_their_estimator(run, data):
+    data.assign(z=data["x1"] + data["w"]).to_csv("data.csv", index=False)
+    formula = "y ~ x2 | a + b | x1 ~ z"
+    status, out, _ = run("fit", "data.csv", formula, "--iv-method", "control_function")
+    assert (status, out.strip()) == (
+        0,
+        str(hp.ivppml(formula, "data.csv", "control_function").summary()),
+    )
+
+
+def test_staggered_prints_the_averages_asked_for(run, data):
+    data.assign(first=data["g"] % 3 * 2).query("period < 6").to_csv("data.csv", index=False)
+    timing = {"unit": "g", "time": "period", "cohort": "first"}
+    flags = [part for name, column in timing.items() for part in (f"--{name}", column)]
+    flags += ["--by", "event", "--pool", "1:", "--pretrend"]
+    status, out, err = run("staggered", "data.csv", "y ~ x1 | g + period", *flags)
+    fit = hp.staggered("y ~ x1 | g + period", "data.csv", **timing)
+    assert (status, out.strip()) == (0, str(fit.averages("event", pool=[(1, None)]).summary()))
+    assert f"{fit.pretrend_test().statistic:.4f}" in err

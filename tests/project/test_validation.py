@@ -16,7 +16,7 @@ from validation.suites import load_suite, suite_names
 ROOT = Path(__file__).resolve().parents[2]
 FIGURE_FILES = sorted(
     {path.stem for path in (ROOT / "validation/published").glob("*.toml")}
-    - {"separated_rows", "taiwan_covid", "auto_weights_exposure"}
+    - {"separated_rows", "taiwan_covid", "auto_weights_exposure", "staggered", "instruments"}
 )
 # The column count of a regression on explicit dummies.
 NOT_COMPARED = {"rank"}

@@ -18,8 +18,10 @@ MACROS = {"x": ["x1", "x2"], "fe": "a b", "k": 1, "x1": "x1", "none": "", "both"
         "ppmlhdfe y ${x$k} x2, a(`fe') cl(g)",
         "ppmlhdfe y $x`k' x2, a(`fe') cl(g)",
         'ppmlhdfe y `both\', absorb("a b") vce(`"cluster g"\') sep("fe relu")',
-        'local x "x1" // first\nloc x `x\' x2\nglobal x = "g"\n* done\nqui ppmlhdfe y `x\', a(a b) cl($x)',
-        "#delimit ;\nglobal o a(a b)\n cl(g);\n* a comment;\nppmlhdfe y\n x1 x2, $o ;\n#delimit cr\n",
+        'local x "x1" // first\nloc x `x\' x2\nglobal x = "g"\n* done\n'
+        "qui ppmlhdfe y `x', a(a b) cl($x)",
+        "#delimit ;\nglobal o a(a b)\n cl(g);\n* a comment;\n"
+        "ppmlhdfe y\n x1 x2, $o ;\n#delimit cr\n",
         "eststo m: xi: ppmlhdfe y x1 x2, a(a b) cl(g) accel(sd) use_exact_solver(1) coeflegend",
     ],
 )

@@ -1,6 +1,7 @@
 """Calls of fepois as R users write them, against the results of fixest 0.14.2."""
 
 import json
+import re
 from collections.abc import Iterator
 from functools import partial
 
@@ -18,8 +19,19 @@ _OUR_NAMES = {"I(I(x^2))": "I(x^2)"}  # fixest wraps a power once more
 def _estimates(
     formula: str, data: pd.DataFrame, **arguments: str
 ) -> list[tuple[int, pd.DataFrame]]:
+    if sunab := re.search(r" \+ sunab\((\w+), (\w+)\)", formula):
+        return [_as_staggered(formula.replace(sunab[0], ""), data, *sunab.groups(), **arguments)]
     fits = hp.fit_many(formula, data, convention="fixest", **arguments).values()
     return [(fit.nobs, fit.tidy().drop("Intercept")) for fit in fits]
+
+
+def _as_staggered(
+    formula: str, data: pd.DataFrame, cohort: str, time: str, **arguments: str
+) -> tuple[int, pd.DataFrame]:
+    timing = {"unit": "id", "time": time, "cohort": cohort, "control": "never"}
+    fit = hp.staggered(formula, data, **timing, convention="fixest", **arguments)
+    own = fit.tidy().drop("Intercept").filter(regex="^[^:]*$", axis=0)
+    return fit.nobs, pd.concat([own, fit.aggregate("event").add_prefix(f"{time}::", axis=0)])
 
 
 def _run(number: int) -> Iterator[Check]:

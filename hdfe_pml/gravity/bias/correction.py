@@ -80,16 +80,10 @@ def bias_correction(
         warn(doubt)
     record = record_of(fit)
     corrected = replace(
-        record,
+        record.corrected(bias, variance, doubts),
         details=(*record.details, f"Bias correction: {how}", f"Largest leverage: {largest:.4f}"),
-        terms=tuple(term for term in record.terms if term != "Intercept"),
-        estimates=dict(zip(estimation.names, (estimation.slopes - bias).tolist(), strict=True)),
-        bias=dict(zip(estimation.names, bias.tolist(), strict=True)),
-        variance=variance,
         absorbed=tuple(map(AbsorbedTerm._make, rows.absorbed(variance).itertuples(name=None))),
         convention="stata",
-        warnings=(*record.warnings, *doubts),
-        display=None,
     )
     return Fit(corrected)
 
@@ -112,12 +106,12 @@ def _corrected_variance(scores: EstimationScores, prepared: Prepared) -> Varianc
         middle = sums.T @ sums
         notes = ("The corrected variance was not positive definite, so CR2 stands in for it.",)
     label = f"corrected, clustered by {'^'.join(ids)} (Weidner and Zylkin 2021)"
-    whole = prepared.checked(scores, sandwich(scores, middle, label))
-    assert whole.floor is not None
-    variance = whole._replace(
-        matrix=whole.matrix[:width, :width], floor=whole.floor[:width, :width]
+    variance = prepared.checked(scores, sandwich(scores, middle, label)).first(width)
+    counts = np.where(
+        variance.missing,
+        np.nan,
+        effective_clusters(scores, [ids], np.eye(width, len(scores.influence))),
     )
-    counts = np.where(variance.missing, np.nan, effective_clusters(scores, [ids])[:width])
     remarks = variance.remarks + (
         f"With effectively only {np.nanmin(counts, initial=FEW):.0f} clusters, even the corrected "
         "intervals may be too narrow: compare those of vcov=Jackknife.",
@@ -125,7 +119,6 @@ def _corrected_variance(scores: EstimationScores, prepared: Prepared) -> Varianc
     return variance.scaled(prepared.count / (prepared.count - 1))._replace(
         notes=notes + variance.reasons(scores.estimation.names),
         remarks=remarks,
-        negative=(),
         effective=tuple(counts.tolist()),
     )
 

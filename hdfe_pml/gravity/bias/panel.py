@@ -10,7 +10,6 @@ from hdfe_pml.arrays import Integers
 from hdfe_pml.errors import DataError, SpecificationError
 from hdfe_pml.variance.covariance import Ids
 from hdfe_pml.variance.sandwich import ModelBased, Robust
-from hdfe_pml.variance.scores import Scores
 
 _PURPOSE = "bias_correction()"
 
@@ -36,7 +35,7 @@ def read_panel(rows: FittedRows, exporter: str, importer: str, time: str | None)
     names = [exporter, importer, *[time] * (time is not None)]
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise SpecificationError("exporter, importer and time must name different columns.")
-    if rows.estimation.name != "Poisson" or model.weights is not None:
+    if rows.estimation.name != "Poisson" or scores.is_instrumented or model.weights is not None:
         raise SpecificationError(
             "The correction holds for ppml without weights only. For honest errors in this fit, "
             "use with_vcov(Jackknife(...))."
@@ -45,23 +44,13 @@ def read_panel(rows: FittedRows, exporter: str, importer: str, time: str | None)
         raise SpecificationError("The fit has no slope to correct. Add a regressor.")
     period: Ids = () if time is None else (time,)
     pair, sides = (exporter, importer), [(exporter, *period), (importer, *period)]
-    if _count(scores, (*pair, *period)) < scores.nobs:
+    if scores.row_codes((*pair, *period), _PURPOSE).max() + 1 < scores.nobs:
         raise DataError(
             f"Several rows share one {', '.join(map(str, names))}. Give time= for a panel, and "
             "correct one sector at a time."
         )
-    roles = [
-        next(
-            (
-                role
-                for role in (*sides, pair)
-                if not effect.slopes and _same(scores, effect.ids, role)
-            ),
-            None,
-        )
-        for effect in model.effects
-    ]
-    if None in roles or not set(sides) <= set(roles):
+    has_pair_effects = scores.absorbs_just([*sides, pair])
+    if not has_pair_effects and not scores.absorbs_just(sides):
         wanted = " + ".join("^".join(side) for side in sides)
         raise SpecificationError(
             f"The correction needs the effects {wanted}, with or without {'^'.join(pair)}, and no "
@@ -69,7 +58,7 @@ def read_panel(rows: FittedRows, exporter: str, importer: str, time: str | None)
             "differ by direction."
         )
     if not isinstance(rows.kind, Robust | ModelBased) and not (
-        len(rows.kind.units) == 1 and _same(scores, rows.kind.units[0], pair)
+        len(rows.kind.units) == 1 and scores.is_same(rows.kind.units[0], pair)
     ):
         raise SpecificationError(
             f"The corrected errors are clustered by directed pair, and the fit's are not. Use "
@@ -81,15 +70,5 @@ def read_panel(rows: FittedRows, exporter: str, importer: str, time: str | None)
         raise DataError("The correction needs at least 3 exporters and 3 importers.")
     periods = scores.row_codes(period, _PURPOSE)
     return Panel(
-        codes[first], codes[len(ours) + second], periods, pd.Index(countries), pair in roles
+        codes[first], codes[len(ours) + second], periods, pd.Index(countries), has_pair_effects
     )
-
-
-def _count(scores: Scores, ids: Ids) -> int:
-    return int(scores.row_codes(tuple(dict.fromkeys(ids)), _PURPOSE).max()) + 1
-
-
-def _same(scores: Scores, first: Ids, second: Ids) -> bool:
-    if set(first) == set(second):
-        return True
-    return _count(scores, first) == _count(scores, second) == _count(scores, first + second)
