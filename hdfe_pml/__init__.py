@@ -8,7 +8,7 @@ from hdfe_pml import moved  # noqa: F401
 from hdfe_pml.errors import ConvergenceError, DataError, HdfeError, HdfeWarning, SpecificationError
 
 if TYPE_CHECKING:
-    from hdfe_pml import gravity
+    from hdfe_pml import datasets, gravity
     from hdfe_pml.analysis.separation import Separation
     from hdfe_pml.datasets.simulate import simulate_gravity
     from hdfe_pml.display.plots import coefplot, eventplot
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from hdfe_pml.variance.serial import DriscollKraay, NeweyWest
     from hdfe_pml.variance.spatial import Conley
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BiasReduced",
@@ -54,6 +54,7 @@ __all__ = [
     "SpecificationError",
     "check_separation",
     "coefplot",
+    "datasets",
     "eventplot",
     "fit_many",
     "gravity",
@@ -99,8 +100,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "gravity":
-        return import_module(f"{__name__}.gravity")
+    if name in ("datasets", "gravity"):
+        return import_module(f"{__name__}.{name}")
     for module, names in _HOMES.items():
         if name in names:
             globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)

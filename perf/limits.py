@@ -151,8 +151,8 @@ def stepwise() -> Iterator[str]:
 
 def staggered() -> Iterator[str]:
     frame, model = WORKLOADS["three_way_1m"](1.0)
-    frame["rta"] = frame.groupby("pair")["rta"].cummax()
-    frame = frame[frame.groupby("pair")["rta"].transform("min") == 0]
+    first = frame["year"].where(frame["rta"] == 1).groupby(frame["pair"]).transform("min")
+    frame["rta"] = (frame["year"] >= first).astype(float)
     formula = model.formula.replace("rta + ", "")
     by_cohort = partial(hp.staggered, formula, frame, unit="pair", time="year", treatment="rta")
     yield f"{len(by_cohort().coef()) - 2} cells, {len(frame):,} rows"
@@ -169,6 +169,17 @@ def instruments() -> Iterator[str]:
         method: partial(hp.ivppml, formula, frame, method, cluster="pair")
         for method in ("additive", "control_function")
     }
+    if find_spec("econhdfe"):
+        terms = [term.strip().split("^") for term in effects.split("+")]
+        columns = {"exog": "rta", "endog": "log_tariff", "instruments": "z"}
+        tasks["econhdfe"] = partial(
+            import_module("econhdfe").ivppmlhdfe,
+            frame["trade"].to_numpy(),
+            **{role: frame[[name]].to_numpy(float) for role, name in columns.items()},
+            absorb=[frame.groupby(term).ngroup().to_numpy() for term in terms],
+            vce="cluster",
+            clusters=[frame["pair"].to_numpy()],
+        )
     yield from _against_first(tasks, 2)
 
 

@@ -7,6 +7,7 @@ import pytest
 import hdfe_pml as hp
 from hdfe_pml.absorb import layout
 from tests.oracles import dense_poisson
+from tests.outside import SOURCES
 from tests.panels import random_panel
 
 
@@ -16,6 +17,16 @@ def compiled_checkout():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", str(Path(hp.__file__).parents[1]), prepend=os.pathsep)
         hp.ppml("y ~ x1 | a + b", random_panel(0))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_public_address(tmp_path_factory):
+    """Data sets come from the local originals, or else from an earlier download."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HDFE_PML_MIRROR", str(SOURCES))
+        if SOURCES.is_dir():
+            patch.setenv("HDFE_PML_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
 
 

@@ -1,1 +1,5 @@
-"""Data to try the estimators on."""
+"""Real data sets, which are downloaded from their public repositories when first asked for."""
+
+from hdfe_pml.datasets.loading import catalogue, load
+
+__all__ = ["catalogue", "load"]

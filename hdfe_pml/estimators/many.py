@@ -19,11 +19,7 @@ from hdfe_pml.display.tables import table
 from hdfe_pml.errors import HdfeError, SpecificationError, collecting_warnings, plural, warn
 from hdfe_pml.estimators.pml import ppml
 from hdfe_pml.results.fit import Fit
-from hdfe_pml.runtime.passes import Threads, available_cores
 from hdfe_pml.runtime.progress import report, showing_progress
-
-SIDE_BY_SIDE = range(50_000, 4_000_000)  # rows: fewer gain nothing, and more would double the peak
-MOST_AT_ONCE = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -120,10 +116,9 @@ def fit_many(
         finally:
             current_memo.reset(token)
 
-    runner = Threads(_at_once(source, estimator, options))
     with showing_progress("Fitting"):
-        for leads in (True, False):
-            runner.run(run, [(job,) for job in jobs if (job.title in leaders) == leads])
+        for job in sorted(jobs, key=lambda job: job.title not in leaders):
+            run(job)
     return _gathered({job.title: outcomes[job.title] for job in jobs})
 
 
@@ -171,13 +166,3 @@ def _levels(source: Table, term: object, subset: object, models: int) -> Iterato
         rows[inside[codes == code]] = True
         name = " and ".join([subset, label]) if isinstance(subset, str) else label
         yield label, pd.Series(rows, frame.index, name=name)
-
-
-def _at_once(source: Table, estimator: object, options: dict[str, Any]) -> int:
-    """One model to a core leaves no core waiting, as the steps of a single fit do."""
-    is_ours = getattr(getattr(estimator, "func", estimator), "__module__", "").startswith(
-        "hdfe_pml"
-    )
-    if not is_ours or source.is_distributed or len(source.index()) not in SIDE_BY_SIDE:
-        return 1
-    return min(getattr(options.get("solver"), "threads", None) or available_cores(), MOST_AT_ONCE)

@@ -89,10 +89,11 @@ def irls(
     family: Steering,
     start: Callable[[], Point],
     watch: Watch | None = None,
+    drift: float = np.inf,
 ) -> Optimum:
     """Iterate to the solution. `watch` sees every step but the last, and may raise."""
     point, history, tolerance = Point.origin(problem), list[Iteration](), problem.solver.tolerance
-    damping, drift, last_change = 0.0, np.inf, np.inf
+    damping, last_change = 0.0, np.inf
     try:
         point = start()
         for number in range(1, problem.solver.max_iterations + 1):

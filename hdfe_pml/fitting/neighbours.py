@@ -16,6 +16,14 @@ from hdfe_pml.runtime.passes import each, total
 LONGEST_MOVE = 1.0  # of the index's deviation: beyond, the data are a better start
 
 
+class Start(NamedTuple):
+    """Where a fit begins, if not from the data."""
+
+    point: Point | None = None
+    drift: float = np.inf  # of its index, from that which the absorber's factors were made for
+    exists: bool = False  # the estimate does, since one with these columns and more did
+
+
 class Neighbour(NamedTuple):
     """A converged fit."""
 
@@ -24,13 +32,13 @@ class Neighbour(NamedTuple):
     optimum: Optimum
     absorber: Absorber
 
-    def start(self, regressors: Sequence[str], problem: Problem) -> Point | None:
+    def start(self, regressors: Sequence[str], problem: Problem) -> Start:
         """One Newton step towards the model without the columns that these regressors lack."""
         names = [regressors[position] for position in problem.sample.positions]
         point, width = self.optimum.point, len(self.names)
         rows = (total(len, absorber.blocks) for absorber in (self.absorber, problem.absorber))
         if len(set(rows)) > 1 or not np.array_equal(point.basis, np.eye(width)):
-            return None
+            return Start()
         choice = 1.0 * np.array([[theirs == ours for ours in names] for theirs in self.names])
         choice = choice.reshape(width, len(names))
         gram, is_shared = self.optimum.projection.gram[:width, :width], choice.any(axis=0)
@@ -39,15 +47,17 @@ class Neighbour(NamedTuple):
             shared.T @ gram @ shared, shared.T @ gram @ point.slopes
         )
         lost = point.slopes - choice @ slopes
-        if lost @ gram @ lost > LONGEST_MOVE**2 * self.optimum.projection.mass:
-            return None
+        move = float(np.sqrt(abs(lost @ gram @ lost) / self.optimum.projection.mass))
+        if move > LONGEST_MOVE:
+            return Start()
         problem.absorber.adopt(self.absorber)
-        return Point.origin(problem)._replace(
+        moved = Point.origin(problem)._replace(
             projection=each(_chosen_lanes, point.projection, np.pad(choice, ((0, 0), (0, 1)))),
             shift=point.shift + float(slopes @ (problem.sample.centres - self.centres @ choice)),
             slopes=slopes,
             levels=each(np.add, point.levels, each(combined_lanes, point.projection, lost)),
         )
+        return Start(moved, move, bool(is_shared.all()))
 
 
 def _chosen_lanes(coefficients: Floats, choice: Floats) -> Floats:

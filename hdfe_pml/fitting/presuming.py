@@ -18,6 +18,7 @@ from hdfe_pml.existence.sample import Sample
 from hdfe_pml.existence.separation import lane_of, random_start
 from hdfe_pml.fitting.irls import Optimum, irls
 from hdfe_pml.fitting.least_squares import Linear
+from hdfe_pml.fitting.neighbours import Start
 from hdfe_pml.fitting.newton import Step, with_lane
 from hdfe_pml.fitting.points import Direction, Point, Problem, reach
 from hdfe_pml.fitting.poisson import Poisson
@@ -30,7 +31,7 @@ NEARLY_SETTLED = 1e-6  # of the loss
 FAR = 10.0  # in the index
 MOST_ITERATIONS, MOST_RESTARTS = 30, 4
 SEARCHED_AFTER, MOST_LONG_STEPS = (2, 5), 8
-Near = Callable[[Problem], Point | None]  # gives a start, if it knows one
+Near = Callable[[Problem], Start]
 
 
 class _Doubt(Exception):
@@ -67,26 +68,29 @@ def _attempt(
     sample: Sample, solver: Solver, linear: Linear | None, start: Near | None
 ) -> tuple[Problem, Optimum]:
     sample.projection = sample.absorber.zeros(len(sample.positions) + 1)
-    near = start and start(Problem(sample, sample.blocks, sample.absorber, solver))
+    near = start(Problem(sample, sample.blocks, sample.absorber, solver)) if start else Start()
     for _ in range(MOST_RESTARTS):
         fit = _WatchedFit(Problem(sample, sample.blocks, sample.absorber, solver), near)
         if linear is not None:
             return fit.problem, fit.proved(linear.fit(fit.problem, None))
         try:
-            return fit.problem, fit.proved(irls(fit.problem, Poisson(), fit.start, fit.watch))
+            optimum = irls(fit.problem, Poisson(), fit.start, fit.watch, near.drift)
+            return fit.problem, fit.proved(optimum)
         except _Separated as found:
             sample.presume_without(found.flags)
-            near = found.point._replace(columns=sample.columns)
+            near = Start(found.point._replace(columns=sample.columns))
     raise _Doubt
 
 
 class _WatchedFit:
     """One run of Newton's method, and what its steps show of separation."""
 
-    def __init__(self, problem: Problem, near: Point | None) -> None:
-        self.problem, self.near, layout = problem, near, problem.sample.level_map.layout
+    def __init__(self, problem: Problem, near: Start) -> None:
+        self.problem, self.near, layout = problem, near.point, problem.sample.level_map.layout
         every_term = set(range(len(layout.order)))
-        self.needs_probe = problem.sample.has_zeros and not is_plain(layout, every_term)
+        self.needs_probe = (
+            problem.sample.has_zeros and not near.exists and not is_plain(layout, every_term)
+        )
         self.lane = len(problem.sample.positions) + 1
         is_free = self.lane % WIDTH > 0 and problem.solver.tolerance <= Solver().tolerance
         self.carries_probe = self.needs_probe and is_free

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import hdfe_pml as hp
-from hdfe_pml.estimators import many
 from tests.oracles import assert_same
 
 
@@ -17,12 +16,6 @@ def frame(panel):
     return panel.assign(
         m=panel["u"].mask(panel["d"] == 0), embargo=1.0 * zeros, z=panel["y"] ** 0.5
     )
-
-
-@pytest.fixture(params=["in turn", "side by side"])
-def any_order(request, monkeypatch):
-    if request.param == "side by side":
-        monkeypatch.setattr(many, "SIDE_BY_SIDE", range(10**6))
 
 
 @pytest.mark.parametrize(
@@ -43,7 +36,7 @@ def test_titles_and_order(formula, titles, frame):
     "estimator",
     [hp.ppml, hp.ols, hp.negbin, partial(hp.mpml, market="c"), partial(hp.pml, family="gaussian")],
 )
-def test_each_equals_the_fit_made_alone(estimator, frame, any_blocks, any_order):
+def test_each_equals_the_fit_made_alone(estimator, frame, any_blocks):
     options = {"cluster": "g", "weights": "w", "offset": "off"}
     formula = "c(y, z) ~ x1 + sw0(x2 + u, m, embargo, i(d)) | a + sw(b, b[u])"
     for fit in hp.fit_many(formula, frame, estimator=estimator, **options).values():
@@ -53,7 +46,7 @@ def test_each_equals_the_fit_made_alone(estimator, frame, any_blocks, any_order)
         assert fit.notes == alone.notes
 
 
-def test_splits(frame, any_order):
+def test_splits(frame):
     frame["part"] = np.array(["b", "a", None])[frame["c"]]
     fits = hp.fit_many("y ~ csw(x1, x2) | a", frame, fsplit="~part", subset="u > -1")
     assert list(fits)[::2] == ["All, x1", "part = a, x1", "part = b, x1"]
@@ -63,7 +56,7 @@ def test_splits(frame, any_order):
     assert_same(pickle.loads(pickle.dumps(fit)).with_vcov("robust"), fit)
 
 
-def test_a_failure_is_named_and_loses_nothing(frame, any_order):
+def test_a_failure_is_named_and_loses_nothing(frame):
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
         fits = hp.fit_many("y ~ sw(x1, nothing, embargo + x2) | a", frame)

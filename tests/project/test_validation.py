@@ -1,5 +1,4 @@
 import json
-import os
 from math import inf, nan
 from pathlib import Path
 from types import SimpleNamespace
@@ -7,6 +6,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+from tests.outside import lacking_data
 from validation import __main__ as command
 from validation.checks import Check, Table, between, close, equal, must_fail, printed
 from validation.data import DataMissing, data_folder
@@ -23,10 +23,6 @@ NOT_COMPARED = {"rank"}
 MARGINS = {"ame": "estimate", "ame_se": "std_error"}
 # Simulations that take a minute. tests/inference has a short run.
 SUITES = [name for name in suite_names() if not getattr(load_suite(name), "SLOW", False)]
-
-
-def lacking_data(reason):
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(str(reason))
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from multiprocessing import get_context
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +11,9 @@ import pandas as pd
 import hdfe_pml as hp
 from validation.checks import Check, Table, between, must_fail
 from validation.data import read_table
+from validation.simulation import NOMINAL, coverage_band, repeated
 
-SAMPLES, NOMINAL, REQUIRED = 1000, 0.95, 0.92
+SAMPLES, REQUIRED = 1000, 0.92
 PAIRS, TWO_WAY = "exporter^importer", "exporter^year + importer^year"
 RECOMMENDED = "Jackknife"
 
@@ -121,14 +120,12 @@ def simulate(name: str, samples: int = SAMPLES) -> Iterator[Check | Table]:
     """The recommended interval must cover. On hard designs the usual one is the control."""
     design = DESIGNS[name]
     design.draw(0)  # says here if the data are missing
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        outcomes = pd.concat(pool.map(partial(_one_sample, name), range(samples), chunksize=10))
+    outcomes = repeated(partial(_one_sample, name), samples)
     table = outcomes.groupby(level=0, sort=False).agg(
         {"coverage": "mean", "width": "median", "effective": "median", "flagged": "mean"}
     )
     yield Table(f"{samples:,} samples; widths and effective clusters are medians", table)
-    noise = 3 * np.sqrt(NOMINAL * (1 - NOMINAL) / samples)
-    nominal = round(NOMINAL - noise, 3), round(NOMINAL + noise, 3)
+    nominal = coverage_band(samples)
     coverage, flagged = table["coverage"], table["flagged"].iloc[0]
     yield between(RECOMMENDED, REQUIRED, 1, coverage[RECOMMENDED])
     if design.is_hard:
