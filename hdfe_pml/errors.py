@@ -25,7 +25,7 @@ class DataError(HdfeError, ValueError):
 
 
 class ConvergenceError(HdfeError, RuntimeError):
-    """An iterative method stopped short of a solution. `history` has a record per iteration."""
+    """An iterative method stopped short. `message` says why, and `history` has each iteration."""
 
     def __init__(self, message: str, history: Sequence[Any] = ()) -> None:
         super().__init__(message)

@@ -1,11 +1,14 @@
-"""Where the data sets come from: a folder outside the checkout, or a package on PyPI."""
+"""Where the data come from: a folder outside the checkout, a download, or a package on PyPI."""
 
 import os
+from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
 import pandas as pd
+
+import hdfe_pml as hp
 
 
 class DataMissing(Exception):
@@ -17,17 +20,27 @@ def data_folder() -> Path:
     return Path(os.environ.get("HDFE_PML_DATA") or default)
 
 
-def read_table(folder: str, *stems: str) -> pd.DataFrame:
-    """The first of `stems` that `folder` holds as .dta, .csv.gz or .csv."""
-    for stem in stems:
-        for suffix in (".dta", ".csv.gz", ".csv"):
-            path = data_folder() / folder / f"{stem}{suffix}"
-            if not path.is_file():
-                continue
-            if suffix == ".dta":
-                return pd.read_stata(path, convert_categoricals=False)
+def download() -> Iterator[str]:
+    """Bring every set into the cache. Gives the error of each that fails."""
+    for name, tables in hp.datasets.catalogue()["tables"].items():
+        try:
+            for table in tables:
+                hp.datasets.load(name, table)
+        except hp.DataError as error:
+            yield f"{name}: {error}"
+
+
+def read_table(name: str, table: str) -> pd.DataFrame:
+    """From the data folder, or else from an earlier download."""
+    for suffix in (".csv.gz", ".csv"):
+        if (path := data_folder() / name / f"{table}{suffix}").is_file():
             return pd.read_csv(path)
-    raise DataMissing(f"no {folder}/{stems[0]} (.dta, .csv.gz or .csv) in {data_folder()}")
+    if table not in hp.datasets.catalogue()["tables"].get(name, ()):
+        raise DataMissing(f"no {name}/{table}.csv in HDFE_PML_DATA, and no download for it")
+    try:
+        return hp.datasets.load(name, table, download=False)
+    except hp.DataError:
+        raise DataMissing(f"no {name}/{table}: run python -m validation --download") from None
 
 
 def data_package(module: str) -> ModuleType:
@@ -45,5 +58,5 @@ def r_dataset(package: str, name: str) -> pd.DataFrame:
 
 def data_file(folder: str, name: str) -> Path:
     if not (path := data_folder() / folder / name).is_file():
-        raise DataMissing(f"no {folder}/{name} in {data_folder()}")
+        raise DataMissing(f"no {folder}/{name} in HDFE_PML_DATA, and no download for it")
     return path

@@ -51,20 +51,26 @@ def simulate_gravity(
 ) -> pd.DataFrame:
     """Draw a panel of bilateral trade, home sales included, with its rows in random order.
 
-    This model is correctly specified, and `frame.attrs["truth"]` holds its coefficients::
+    This model is correctly specified, and `frame.attrs["truth"]` holds its coefficients, 0.4 and
+    -4::
 
         trade ~ rta + log_tariff | exporter^year + importer^year + exporter^importer
 
-    With several sectors there is a `sector` column, and each effect varies by sector too.
     `dist` (km, elasticity -1) and `border` (1 for international flows, coefficient -2.5) act
-    through the pair effect. Flows span many orders of magnitude, home sales dominate, and the
-    zeros fall on small and remote pairs.
+    through the pair effect. Flows span many orders of magnitude, home sales dominate, and the zeros
+    fall on small and remote pairs.
 
-    `zero_share` is the expected share of zero flows, and `keep` the share of rows kept, at
-    random. `extra_regressors` adds the columns `x1`, `x2`, ... to the panel, the model and the
-    truth. `ids` gives countries three-letter codes or integers; nothing else depends on it.
-    `size_spread` is the deviation of countries' log size. At 2, as in world trade, a few flows
-    carry most of the weight, and clustered errors are too small: use `Jackknife`.
+    Args:
+        countries: How many. They are named AAA, AAB and so on.
+        years: How many, from 2000.
+        sectors: With several there is a `sector` column, and each effect varies by sector too.
+        seed: Of the random draws.
+        zero_share: The expected share of zero flows.
+        keep: The share of rows that are kept, at random.
+        extra_regressors: How many columns `x1`, `x2`, ... to add to the model and the truth.
+        size_spread: The deviation of countries' log size. At 2, as in world trade, a few flows
+            carry most of the weight, and clustered errors are too small: use `Jackknife`.
+        ids: `"string"`, or `"integer"` to number the countries.
     """
     whole_number("countries", countries, 2)
     whole_number("years", years, 1)

@@ -32,10 +32,19 @@ def coefplot(
     irr: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Estimates and confidence intervals, one row for each term and one colour for each fit.
+    """Draw estimates and intervals, a row for each term and a colour for each fit.
 
-    `fits`, `labels`, `keep`, `drop` and `irr` are as in `table`. The intercept is drawn only if
-    `keep` names it. Returns matplotlib's Axes, which is `ax` if that is given.
+    Returns matplotlib's Axes.
+
+    Args:
+        fits: A fit, a list, or a mapping from titles to fits.
+        labels: New names for terms.
+        keep: The terms to draw, in order, where `*` stands for any text. Only this draws the
+            intercept.
+        drop: Terms to leave out.
+        level: The confidence level.
+        irr: Give incidence-rate ratios, exp(b), with the coefficients' own tests.
+        ax: Matplotlib's Axes to draw on. By default, a new figure's.
     """
     titles, records = zip(*titled(fits), strict=True)
     names, terms = checked_labels(labels), chosen(all_terms(records), keep, drop)
@@ -81,14 +90,18 @@ def eventplot(
     simultaneous: bool | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The coefficients of a term such as `i(year, rta, ref=1990)`, period by period.
+    """Draw the coefficients of a term such as `i(year, rta, ref=1990)`, period by period.
 
-    If the fit has several such terms, `factor` picks one, as `"year"` or `"year:rta"`. Reference
-    periods are hollow points at zero, and periods without an estimate are marked at the foot.
-    A `staggered` fit gives its averages by event time. Lines are pointwise intervals, and pale
-    bars hold together: `simultaneous` asks for those, as is the default for such averages.
+    Reference periods are hollow points at zero, and periods without an estimate are marked at the
+    foot. Returns matplotlib's Axes.
 
-    Returns matplotlib's Axes, which is `ax` if that is given.
+    Args:
+        fit: One from `staggered` gives its averages by event time.
+        factor: Which term, if there are several: `"year"` or `"year:rta"`.
+        level: The confidence level.
+        irr: Give incidence-rate ratios, exp(b), with the coefficients' own tests.
+        simultaneous: Add pale bars that hold together, as is the default for `staggered`.
+        ax: Matplotlib's Axes to draw on. By default, a new figure's.
     """
     if not isinstance(fit, Fit):
         raise SpecificationError(f"eventplot draws one fit, not a {type(fit).__name__}.")

@@ -6,6 +6,8 @@ from hdfe_pml.analysis.fitted import FittedRows
 from hdfe_pml.design.dataset import Dataset, FrameDataset
 from hdfe_pml.design.joined import JoinedEncoding, JoinedRegressors
 from hdfe_pml.errors import SpecificationError, in_words, require_choice, warn
+from hdfe_pml.estimators.arguments import sharing_arguments
+from hdfe_pml.estimators.pml import ppml
 from hdfe_pml.estimators.shared import Request
 from hdfe_pml.fitting.estimation import estimate
 from hdfe_pml.fitting.instruments import ENDOGENOUS, INSTRUMENT, Instrumented
@@ -29,6 +31,7 @@ METHODS = {
 FEW_ROWS, WEAK, DRAWS = 50, 10, 200
 
 
+@sharing_arguments(ppml)
 def ivppml(
     formula: str,
     data: object,
@@ -49,12 +52,11 @@ def ivppml(
 ) -> Fit:
     """Poisson with endogenous regressors, instruments and absorbed effects.
 
-    The fit's `diagnostics` has the strength of each first stage, and a test of exogeneity. The
-    other arguments are those of `ppml`.
+    The fit's `diagnostics` has the strength of each first stage, and a test of exogeneity.
 
     Args:
         formula: As in fixest: `"y ~ x2 | id + year | x1 ~ z"`, or `"y ~ x2 | x1 ~ z"`.
-        data: As in `ppml`, but not on Dask.
+        data: A pandas, Polars or Arrow table, or the path of a file.
         method: `"additive"` makes the residuals orthogonal to the instruments, as Stata's
             ivppmlhdfe does, and is biased where levels have few rows. `"jackknife"` corrects it
             by halving the panel that `panel_id` names, with errors from a bootstrap of its units.

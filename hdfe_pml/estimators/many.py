@@ -75,7 +75,7 @@ def fit_many(
         formula: With `c(y1, y2)` for several outcomes. Among the regressors and the effects,
             `sw(a, b)` takes each term in turn, `csw(a, b)` adds them one by one, and `mvsw(a, b)`
             takes every combination. `sw0` and `csw0` start with none.
-        data: As in `ppml`.
+        data: A pandas, Polars or Arrow table, or the path of a file.
         split: A column, or a term such as `"a^b"`. Each model is fitted on each of its levels.
         fsplit: The same, after a fit on all rows.
         estimator: `ppml` or any other that takes a formula.

@@ -2,6 +2,8 @@
 
 from hdfe_pml.absorb.blocks import Block
 from hdfe_pml.errors import warn
+from hdfe_pml.estimators.arguments import sharing_arguments
+from hdfe_pml.estimators.pml import ppml
 from hdfe_pml.estimators.shared import Request
 from hdfe_pml.fitting.dispersion import Dispersion
 from hdfe_pml.fitting.solver import Solver
@@ -9,6 +11,7 @@ from hdfe_pml.results.fit import Fit, rows_of
 from hdfe_pml.runtime.passes import stream
 
 
+@sharing_arguments(ppml)
 def negbin(
     formula: str,
     data: object,
@@ -38,8 +41,6 @@ def negbin(
             the squared mean (Bosquet and Boulhol 2010); or "scale_free", which estimates both
             terms of Var = a·mu + b·mu², and alone does not depend on the outcome's unit.
         first_step: "poisson" or "geometric": the fit that "two_step" and "iterated" start from.
-
-    The other arguments are those of `ppml`.
     """
     request, wanted = Request.of("negbin", locals()), Dispersion.parse(dispersion, first_step)
     fit = request.fit(wanted)

@@ -1,11 +1,14 @@
 """Linear least squares."""
 
+from hdfe_pml.estimators.arguments import sharing_arguments
+from hdfe_pml.estimators.pml import ppml
 from hdfe_pml.estimators.shared import Request
 from hdfe_pml.fitting.least_squares import Linear
 from hdfe_pml.fitting.solver import Solver
 from hdfe_pml.results.fit import Fit
 
 
+@sharing_arguments(ppml)
 def ols(
     formula: str,
     data: object,
@@ -25,7 +28,7 @@ def ols(
 ) -> Fit:
     """Linear least squares with absorbed effects. The fit has `r2`.
 
-    Arguments are those of `ppml`, and Stata's small-sample factors are reghdfe's. The outcome may
+    Stata's small-sample factors are reghdfe's. The outcome may
     have any sign, and an offset is subtracted from it. `exposure` and `separation` need a log
     link, and are refused.
     """

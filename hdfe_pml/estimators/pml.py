@@ -2,6 +2,7 @@
 
 from hdfe_pml.design.formula import within_markets
 from hdfe_pml.errors import SpecificationError, require_choice
+from hdfe_pml.estimators.arguments import sharing_arguments
 from hdfe_pml.estimators.shared import Request
 from hdfe_pml.fitting.gamma import Gamma
 from hdfe_pml.fitting.least_squares import Gaussian
@@ -54,6 +55,7 @@ def ppml(
     return Request.of("ppml", locals()).fit(Poisson())
 
 
+@sharing_arguments(ppml)
 def pml(
     formula: str,
     data: object,
@@ -72,7 +74,7 @@ def pml(
     convention: str = "stata",
     solver: Solver | None = None,
 ) -> Fit:
-    """Pseudo-maximum likelihood with a log link. The other arguments are those of `ppml`.
+    """Pseudo-maximum likelihood with a log link.
 
     Args:
         family: "poisson", "gamma", or "gaussian" for least squares in levels.
@@ -84,6 +86,7 @@ def pml(
     return Request.of("pml", locals()).fit(FAMILIES[family])
 
 
+@sharing_arguments(ppml)
 def mpml(
     formula: str,
     data: object,
@@ -113,8 +116,6 @@ def mpml(
     Args:
         market: A term such as `"importer^year"`. Its effect is absorbed in any case.
         total: The column of market totals, for when some sources are not in the data.
-
-    The other arguments are those of `ppml`.
     """
     request = Request.of("mpml", locals())
     if "fe" not in request.settings.checks:

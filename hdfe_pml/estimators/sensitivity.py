@@ -120,9 +120,12 @@ def scale_sensitivity(
     """Fit a negative binomial to the outcome in several units, beside Poisson and gamma.
 
     Args:
+        formula: As in fixest: `"trade ~ rta | exporter^year + importer^year"`.
+        data: A pandas, Polars or Arrow table, or the path of a file.
         scales: Multipliers of the outcome. By default 1, and seven powers of 100 that take its mean
             from about 1e-4 to 1e8.
-        dispersion: As in `negbin`, as is `first_step`.
+        dispersion: A number, `"ml"`, `"two_step"`, `"iterated"` or `"scale_free"`, as in `negbin`.
+        first_step: `"poisson"` or `"geometric"`, as in `negbin`.
         options: Any other arguments of `ppml`, which apply to every fit.
     """
     Dispersion.parse(dispersion, first_step)

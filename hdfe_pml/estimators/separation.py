@@ -14,6 +14,11 @@ def check_separation(formula: str, data: object, *, solver: Solver | None = None
     """Find the separated rows without fitting, with a certificate that can be checked by hand.
 
     Singletons are not dropped, and neither weights nor an offset would change the answer.
+
+    Args:
+        formula: As in fixest: `"trade ~ rta | exporter^year + importer^year"`.
+        data: A pandas, Polars or Arrow table, or the path of a file.
+        solver: Numerical settings, as a `Solver`.
     """
     return separation_of(parse_formula(formula), Table.of(data), solver)
 

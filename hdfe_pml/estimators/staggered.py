@@ -18,7 +18,8 @@ from hdfe_pml.design.regressors import FormulaRegressors
 from hdfe_pml.design.rows import count_left_out, read_rows
 from hdfe_pml.design.tables import Workspace, not_on_dask
 from hdfe_pml.errors import SpecificationError, plural, require_choice, warn, whole_number
-from hdfe_pml.estimators.pml import FAMILIES
+from hdfe_pml.estimators.arguments import sharing_arguments
+from hdfe_pml.estimators.pml import FAMILIES, ppml
 from hdfe_pml.estimators.shared import Request
 from hdfe_pml.fitting.least_squares import Linear
 from hdfe_pml.fitting.solver import Solver
@@ -29,6 +30,7 @@ CONTROLS = {"not_yet": "not yet treated", "never": "never treated"}
 _KEPT = "rows with a comparison"
 
 
+@sharing_arguments(ppml)
 def staggered(
     formula: str,
     data: object,
@@ -57,11 +59,11 @@ def staggered(
     """Difference-in-differences where units are treated from different periods on, and stay so.
 
     The fit's `aggregate` averages the effects. Errors are clustered by unit unless `cluster` or
-    `vcov` says otherwise. The other arguments are those of `ppml`.
+    `vcov` says otherwise.
 
     Args:
         formula: Without the treatment, as in `"y ~ 1 | id + year"`.
-        data: As in `ppml`, but not on Dask.
+        data: A pandas, Polars or Arrow table, or the path of a file.
         unit: A column, or a term such as `"exporter^importer"`.
         time: A column of whole numbers, dates or periods.
         cohort: The column of each unit's first treated period. Never is 0, missing, or any time

@@ -24,13 +24,16 @@ class DataFile(Options):
 
     An option left as None is detected. One that does not apply to the format is refused.
 
-    encoding: of a text or Stata file, such as "cp1252".
-    delimiter: one character, or "tab" or "space".
-    decimal, thousands: the marks in numbers. thousands="" says that there is none.
-    header_row: the line or row with the column names, counting from 1.
-    footer_rows: how many rows at the end are not data, not counting blank ones.
-    sheet: a name, or a position counting from 1.
-    missing: further values that mean missing, in every column.
+    Args:
+        path: Of a file, or of a folder of Parquet files.
+        encoding: Of a text or Stata file, such as `"cp1252"`.
+        delimiter: One character, or `"tab"` or `"space"`.
+        decimal: The decimal mark.
+        thousands: The thousands mark, or `""` for none.
+        header_row: The line or row with the column names, counting from 1.
+        footer_rows: How many rows at the end are not data, not counting blank ones.
+        sheet: A name, or a position counting from 1.
+        missing: Further values that mean missing, in every column.
     """
 
     path: str | os.PathLike[str]

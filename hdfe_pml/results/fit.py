@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -60,10 +60,16 @@ class Fit(MaketablesPlugin):
     def __repr__(self) -> str:
         return f"<{self._record.family} fit of {self.formula!r} on {self.nobs:,} observations>"
 
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self.summary()))
+
     # Keeping it
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results as JSON, for `load`. The file holds no row of the data."""
+        """Write the results to `path` as JSON, for `load`. The file holds no row of the data."""
         save_record(self._whole, path)
 
     def without_data(self) -> Self:
@@ -98,15 +104,25 @@ class Fit(MaketablesPlugin):
         )
 
     def tidy(self, level: float = 0.95, *, irr: bool = False) -> pd.DataFrame:
-        """Estimates, errors, z, p-values and limits. With `irr`, as incidence-rate ratios."""
+        """Estimates, errors, z, p-values and limits. Where tests use t, `df` is added.
+
+        Args:
+            level: The confidence level.
+            irr: Give incidence-rate ratios, exp(b), with the coefficients' own tests.
+        """
         return self._record.tidy(level, irr)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Confidence limits: normal ones, or by t under `Jackknife` and `BiasReduced`."""
+        """Confidence limits at `level`: normal, or by t under `Jackknife` and `BiasReduced`."""
         return self.tidy(level)[["lower", "upper"]]
 
     def summary(self, level: float = 0.95, *, irr: bool = False) -> Summary:
-        """The table that ppmlhdfe prints, with notes on whatever was left out."""
+        """The table that ppmlhdfe prints, with notes on whatever was left out.
+
+        Args:
+            level: The confidence level.
+            irr: Give incidence-rate ratios, exp(b), with the coefficients' own tests.
+        """
         return summarise(self._whole, level, irr)
 
     def effective_clusters(self) -> pd.Series:
@@ -140,7 +156,13 @@ class Fit(MaketablesPlugin):
         cluster: str | Sequence[str] | None = None,
         convention: str | None = None,
     ) -> Self:
-        """The same estimates with another variance. With only a convention, its kind is kept."""
+        """The same estimates with another variance, without refitting.
+
+        Args:
+            vcov: Such as `"robust"` or `Jackknife("id")`.
+            cluster: In its place, a term or a list of terms.
+            convention: `"stata"` or `"fixest"`. Given alone, it keeps the kind of variance.
+        """
         from hdfe_pml.results.describing import with_variance_of
 
         rows = rows_of(self, "with_vcov()").with_vcov(vcov, cluster, convention)
@@ -268,14 +290,20 @@ class Fit(MaketablesPlugin):
         R: ArrayLike | None = None,
         q: ArrayLike | None = None,
     ) -> HypothesisTest:
-        """Test jointly that names are zero, that equations such as `"a = 2*b"` hold, or R b = q."""
+        """Test some linear restrictions jointly, with the fit's variance.
+
+        Args:
+            restrictions: Names that are zero, or equations such as `"a = 2*b"`.
+            R: In their place, the matrix in R b = q.
+            q: Its right side, zeros by default.
+        """
         nulls = read_restrictions(self._record.names, self.omitted, flattened(restrictions), R, q)
         return hypotheses.wald_test(self._record, nulls, self._degrees_of)
 
     def lincom(
         self, *combinations: str | Sequence[str] | Mapping[str, str], level: float = 0.95
     ) -> pd.DataFrame:
-        """Linear combinations such as `"rta + rta_lag"`, laid out as in `tidy`."""
+        """Linear `combinations` such as `"rta + rta_lag"`, with limits at `level`, as in `tidy`."""
         return hypotheses.delta_table(self._record, combinations, level, True, self._degrees_of)
 
     def nlcom(
@@ -285,8 +313,10 @@ class Fit(MaketablesPlugin):
     ) -> pd.DataFrame:
         """Functions of the coefficients, with errors by the delta method.
 
-        Each is text such as `"100*(exp(rta)-1)"`, or a callable that takes `coef()`. A dictionary
-        gives them labels.
+        Args:
+            functions: Each is text such as `"100*(exp(rta)-1)"`, or a callable that takes `coef()`.
+                A dictionary gives them labels.
+            level: The confidence level.
         """
         return hypotheses.delta_table(self._record, functions, level, False, self._degrees_of)
 
@@ -310,11 +340,11 @@ class Fit(MaketablesPlugin):
         return Degrees(tuple(self._degrees_of(row[None]) for row in matrix), True)
 
     def irr(self, level: float = 0.95) -> pd.DataFrame:
-        """Incidence-rate ratios, exp(b). The test is that the ratio is 1."""
+        """Incidence-rate ratios, exp(b), with limits at `level` and a test of a ratio of 1."""
         return printable(self.tidy(level, irr=True))
 
     def percent_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """100 (exp(b) - 1) for each slope. The limits and the test are the coefficient's own."""
+        """100 (exp(b) - 1) for each slope, with the slope's own test and limits at `level`."""
         table = self.irr(level).iloc[: self.df_model]
         percents = {name: 100 * (table[name] - 1) for name in ("estimate", "lower", "upper")}
         return printable(table.assign(**percents, std_error=100 * table["std_error"]))
@@ -327,10 +357,12 @@ class Fit(MaketablesPlugin):
         return rows_of(self, "sample").sample()
 
     def predict(self, new: object = None, kind: str = "mu") -> pd.Series:
-        """Predictions on the input's rows, or on `new` ones. NaN where they are undefined.
+        """Predictions, which are NaN where they are undefined.
 
-        `mu` is the mean and `eta` (or `xbd`) the linear predictor. `xb` leaves out the effects,
-        `d` is their sum, and `stdp` is the standard error of `xb`.
+        Args:
+            new: Rows to predict. By default, the input's.
+            kind: `"mu"` is the mean and `"eta"` (or `"xbd"`) the linear predictor. `"xb"` leaves
+                out the effects, `"d"` is their sum, and `"stdp"` is the standard error of `"xb"`.
         """
         rows = rows_of(self, "predict()")
         new = self._for_prediction(new, kind not in ("xb", "stdp"))
@@ -357,7 +389,9 @@ class Fit(MaketablesPlugin):
     def resid(self, kind: str = "response") -> pd.Series:
         """Residuals as Stata defines them, NaN outside the sample.
 
-        `deviance` is the unit deviance, as in ppmlhdfe; `signed_deviance` is its signed root.
+        Args:
+            kind: `"response"`, `"scores"`, `"pearson"`, `"working"`, `"anscombe"`, `"deviance"`
+                (the unit deviance, as in ppmlhdfe) or `"signed_deviance"` (its signed root).
         """
         return rows_of(self, "resid()").resid(kind)
 
@@ -418,8 +452,14 @@ class Fit(MaketablesPlugin):
     ) -> HypothesisTest:
         """Kline and Santos's (2012) test for few clusters, with the null imposed.
 
-        Restrictions are as in `wald`, and `cluster` defaults to the fit's. If "rademacher" or
-        "webb" weights have at most `draws` patterns, each is used once.
+        Args:
+            restrictions: Names that are zero, or equations such as `"a = 2*b"`.
+            R: In their place, the matrix in R b = q.
+            q: Its right side, zeros by default.
+            cluster: One term. By default, the fit's.
+            draws: If the weights have at most so many patterns, each is used once.
+            weights: `"rademacher"`, or `"webb"` for under about 12 clusters.
+            seed: Of the random draws.
         """
         rows = rows_of(self, "score_bootstrap()")
         require_choice("weights", weights, MULTIPLIERS)

@@ -24,7 +24,7 @@ def summarise(record: Record, level: float, irr: bool) -> Summary:
         ("Residual df", f"{record.df_resid:,}"),
         *[("Clusters", clusters)] * bool(clusters),
         (f"Wald chi2({record.df_model})", fixed(record.chi2, 2)),
-        ("Prob > F" if record.variance.degrees else "Prob > chi2", fixed(record.chi2_pvalue, 4)),
+        ("Prob, by F" if record.variance.degrees else "Prob > chi2", fixed(record.chi2_pvalue, 4)),
         *_goodness_rows(record),
         ("Iterations", str(record.convergence.iterations)),
     ]

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from html import escape
 
 Rows = Sequence[Sequence[str]]
+# Styles are inline, since outside a notebook there are no others.
+_TABLE = '<table style="border-collapse:collapse;margin:0.8em 0;font-variant-numeric:tabular-nums">'
+_HEAD, _CELL = '<thead style="border-bottom:1px solid">', "padding:0.15em 0.7em;white-space:nowrap"
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,20 +44,19 @@ class Summary:
         pairs = zip(self.statistics[:half], [*self.statistics[half:], ("", "")], strict=False)
         statistics = "".join(f"<tr>{_cells(a)}{_cells(b)}</tr>" for a, b in pairs)
         tables = [
-            f"<table><thead><tr>{_cells(header, 'th')}</tr></thead><tbody>"
-            + "".join(f"<tr>{_cells(row)}</tr>" for row in body)
-            + "</tbody></table>"
+            f"{_TABLE}{_HEAD}<tr>{_cells(header, 'th')}</tr></thead>"
+            + f"<tbody>{''.join(f'<tr>{_cells(row)}</tr>' for row in body)}</tbody></table>"
             for header, *body in self.tables
         ]
         notes = "<br>".join(map(escape, self.notes))
-        return (
-            f"<div><p>{heading}</p><table>{statistics}</table>{''.join(tables)}<p>{notes}</p></div>"
-        )
+        body = f"<p>{heading}</p>{_TABLE}{statistics}</table>{''.join(tables)}<p>{notes}</p>"
+        # The classes keep a notebook from reading names with $ or \( as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def _cells(row: Sequence[str], tag: str = "td") -> str:
     return "".join(
-        f'<{tag} style="text-align:{"right" if column else "left"}">{escape(cell)}</{tag}>'
+        f'<{tag} style="text-align:{"right" if column else "left"};{_CELL}">{escape(cell)}</{tag}>'
         for column, cell in enumerate(row)
     )
 

@@ -20,7 +20,13 @@ from hdfe_pml.variance.scores import EstimationScores, Scores
 
 @dataclass(frozen=True)
 class Bootstrap(VarianceKind):
-    """Refit on observations, or on the clusters of one term, drawn with replacement."""
+    """Refit on observations, or on the clusters of one term, drawn with replacement.
+
+    Args:
+        cluster: One term, such as `"exporter^importer"`. Without it, observations are drawn.
+        draws: How many refits. One that has no estimate is left out, with a warning.
+        seed: Of the random draws.
+    """
 
     cluster: str | None = None
     draws: int = 500

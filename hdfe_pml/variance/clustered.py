@@ -80,8 +80,12 @@ class Clustered(VarianceKind):
 class Dyadic(VarianceKind):
     """Two rows may be correlated if they have a country in common, on either side.
 
-    The columns share one set of labels (Fafchamps and Gubert 2007; Aronow et al. 2015).
-    `repair` is as in `Clustered`.
+    After Fafchamps and Gubert (2007), and Aronow, Samii and Assenova (2015).
+
+    Args:
+        exporter: The column of one side.
+        importer: The column of the other, with the same labels.
+        repair: Of negative eigenvalues: `"slopes"`, `"stata"` or `"none"`, as in `Clustered`.
     """
 
     exporter: str

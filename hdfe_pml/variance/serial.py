@@ -78,10 +78,11 @@ class _Serial(VarianceKind):
 class NeweyWest(_Serial):
     """Rows of one panel unit may be correlated if they are at most `lags` periods apart.
 
-    `time` holds whole numbers, dates or periods, and `panel` is a term such as
-    `"exporter^importer"`. Without a panel the data are one time series. `lags` defaults to the
-    fourth root of the periods. With `by_rank`, as in fixest, they count the periods in the sample
-    and ignore gaps in the calendar.
+    Args:
+        time: A column of whole numbers, dates or periods.
+        panel: A term such as `"exporter^importer"`. Without it the data are one time series.
+        lags: By default, the fourth root of the number of periods.
+        by_rank: Count the periods in the sample and ignore gaps in the calendar, as fixest does.
     """
 
     time: str
@@ -102,7 +103,10 @@ class NeweyWest(_Serial):
 class DriscollKraay(_Serial):
     """Any two rows may be correlated if they are at most `lags` periods apart.
 
-    The arguments are as in `NeweyWest`.
+    Args:
+        time: A column of whole numbers, dates or periods.
+        lags: By default, the fourth root of the number of periods.
+        by_rank: Count the periods in the sample and ignore gaps in the calendar, as fixest does.
     """
 
     time: str

@@ -1,4 +1,5 @@
 import json
+import re
 from math import inf, nan
 from pathlib import Path
 from types import SimpleNamespace
@@ -6,7 +7,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
-from tests.outside import lacking_data
+from tests.outside import SOURCES, lacking_data
 from validation import __main__ as command
 from validation.checks import Check, Table, between, close, equal, must_fail, printed
 from validation.data import DataMissing, data_folder
@@ -157,15 +158,44 @@ def test_exit_status_and_report(monkeypatch, capsys, case, status, text):
 
 def test_absent_data_are_reported_and_fail_on_request(monkeypatch, tmp_path, capsys):
     monkeypatch.setenv("HDFE_PML_DATA", str(tmp_path))
+    monkeypatch.setenv("HDFE_PML_CACHE", str(tmp_path))
     assert command.main(["weidner_zylkin"]) == 0
     assert "SKIPPED two_way: no weidner_zylkin/trade" in capsys.readouterr().out
     assert command.main(["weidner_zylkin", "--require-data"]) == 1
 
 
+def test_a_download_is_all_that_the_cases_need(monkeypatch, tmp_path, capsys):
+    if not SOURCES.is_dir():
+        lacking_data(f"no original files in {SOURCES}")
+    monkeypatch.setenv("HDFE_PML_DATA", str(tmp_path))
+    suites = ["advanced_guide", "counterfactuals", "log_of_gravity", "ppmlhdfe_trade_fta"]
+    report = tmp_path / "report.html"
+    assert command.main([*suites, "--download", "--require-data", "--report", str(report)]) == 0
+    page = report.read_text("utf-8")
+    assert "<td>0.5571853</td><td>0.5571853" in page
+    assert "RTAsEffects.log" in page
+    assert not re.search(r'src=|href="[^#]|class="miss"', page)
+
+
+def test_a_failed_download_fails_the_run(monkeypatch, tmp_path, capsys):
+    for name in "HDFE_PML_DATA", "HDFE_PML_CACHE", "HDFE_PML_MIRROR":
+        monkeypatch.setenv(name, str(tmp_path))
+    assert command.main(["weidner_zylkin", "--download"]) == 1
+    assert "DOWNLOAD FAILED, weidner_zylkin: There is no file" in capsys.readouterr().out
+
+
+def test_the_report_shows_a_miss(monkeypatch, tmp_path):
+    cases = {"made_up": lambda: [equal("a < b", 5, 6)]}
+    monkeypatch.setattr(load_suite("weidner_zylkin"), "CASES", cases)
+    command.main(["weidner_zylkin", "--report", str(tmp_path / "report.html")])
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert '<td>a &lt; b</td><td>5</td><td>6</td><td>equal</td><td><span class="miss">' in page
+
+
 def test_data_from_pypi_need_no_folder(monkeypatch, tmp_path):
     monkeypatch.setenv("HDFE_PML_DATA", str(tmp_path))
     assert command.main(["stata_ships_and_weights", "--require-data", "--brief"]) == 0
-    for case in ("auto_no_fe", "fatalities_nested_cluster"):
+    for case in ("auto_no_fe", "fatalities_nested_cluster", "alligators_fweight"):
         assert all(check.passed for check in load_suite("ppmlhdfe_small_logs").CASES[case]())
 
 

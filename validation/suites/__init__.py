@@ -1,4 +1,4 @@
-"""Each module here is a suite: its docstring is the title, and `CASES` maps names to cases."""
+"""Each module here is a suite: its docstring is for the report, and `CASES` maps names to cases."""
 
 from importlib import import_module
 from pkgutil import iter_modules
@@ -11,3 +11,7 @@ def suite_names() -> list[str]:
 
 def load_suite(name: str) -> ModuleType:
     return import_module(f"{__name__}.{name}")
+
+
+def title_of(name: str) -> str:
+    return (load_suite(name).__doc__ or "").partition("\n")[0]

@@ -1,4 +1,11 @@
-"""An Advanced Guide to Trade Policy Analysis (Yotov, Piermartini, Monteiro and Larch 2016)."""
+"""An Advanced Guide to Trade Policy Analysis (Yotov, Piermartini, Monteiro and Larch 2016).
+
+Chapter 1's figures are from an R replication, and chapter 2's from the book's Stata logs.
+
+Two figures are not compared. The rank of the three-way model counts explicit dummies, where
+hdfe_pml, like ppmlhdfe, has a bound. The replication's agreement effect with home sales and no pair
+effects is 0.592, where the book's own specification gives 0.409.
+"""
 
 from types import SimpleNamespace
 from typing import Any

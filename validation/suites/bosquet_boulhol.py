@@ -1,4 +1,7 @@
-"""Units and the negative binomial (Bosquet and Boulhol 2010), on the Advanced Guide's data."""
+"""Units and the negative binomial (Bosquet and Boulhol 2010), on the Advanced Guide's data.
+
+Tables 1 and 2 have the paper's layouts but not its numbers.
+"""
 
 import warnings
 from collections.abc import Iterator

@@ -1,4 +1,9 @@
-"""General equilibrium: Stata's ge_gravity, and chapter 2 of the Advanced Guide."""
+"""General equilibrium: Stata's ge_gravity, and chapter 2 of the Advanced Guide.
+
+Each figure is the largest gap over all countries or pairs. Stata's results are stored in single
+precision. The book's full equilibria are loose targets, since its loop stops at a tolerance of
+0.01.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -27,7 +32,7 @@ def _gap(figure: str, differences: pd.Series, limit: float) -> Check:
 
 
 def _enlargement() -> pd.DataFrame:
-    panel = read_table("ge_gravity_wiod", "GE_gravity_example_data", "trade")
+    panel = read_table("ge_gravity_wiod", "trade")
     flows = panel.query("year == 2000")[[*_IDS, "trade"]]
     return flows.merge(read_table("ge_gravity_wiod", "stata_results_2000"), on=_IDS)
 

@@ -1,4 +1,8 @@
-"""Simulated coverage of each variance, beside a control that must fall short."""
+"""Simulated coverage of each variance, beside a control that must fall short.
+
+It counts how often a 95% interval, or a 5% test, keeps the true slope in a model with one absorbed
+effect. The simulation error is 1.3 points with 300 samples, and 2.5 with 75.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -129,5 +133,5 @@ def simulate(name: str, samples: int | None = None) -> Iterator[Check]:
         yield check if method in design.valid else must_fail(check)
 
 
-SLOW = True
+SLOW = ONLY_SIMULATES = True
 CASES = {name: partial(simulate, name) for name in DESIGNS}

@@ -1,4 +1,19 @@
-"""Finite firms (Eaton, Kortum and Sotelo 2011), on simulated worlds and on other 1992 flows."""
+"""Finite firms (Eaton, Kortum and Sotelo 2011), on simulated worlds and on other 1992 flows.
+
+The paper's flows are not available, so its Tables 4 to 6 are not replicated. Table 4's layout is
+run on the Advanced Guide's flows of 1992, with the paper's mean sales, for the 57 countries in
+both. Variances of sales are checked at a shape of 5, since at 2.46 their sample variance has
+infinite variance.
+
+The Monte Carlo draws 12 equilibria of a made-up world with the paper's coefficients. Its slopes
+lean a few percent away from zero, as in the paper's own draw, and the check allows 4.5% for that.
+With given cutoffs and independent firms in each pair they need no allowance.
+
+The paper's weights do not recover the dispersion on unequal flows. They do where flows are of like
+size with about 1,000 firms each, but not with 5, where exporter effects absorb the luck of the
+firms. Variance weights must come within 20% in every draw. They fall short because fitted effects
+absorb some of the variance.
+"""
 
 import warnings
 from collections.abc import Iterator, Mapping

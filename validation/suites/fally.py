@@ -1,4 +1,9 @@
-"""Fally (2015), on the Advanced Guide's 69 countries in 2006 and not on the paper's GTAP data."""
+"""Fally (2015), on the Advanced Guide's 69 countries in 2006 and not on the paper's GTAP data.
+
+Lemmas 1A, 1B, 2 and 3, Proposition 1, equations (9) and (10) and Appendices B and C are each
+checked beside a control. Tables 1 to 3 have the paper's layout but not its numbers. Bootstrap
+errors are compared with the spread of simulated estimates.
+"""
 
 from collections.abc import Iterator
 from functools import cache

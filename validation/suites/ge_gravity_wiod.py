@@ -8,7 +8,7 @@ from validation.replication import replicate
 
 
 def _partial_effect() -> Any:
-    panel = read_table("ge_gravity_wiod", "GE_gravity_example_data", "trade")
+    panel = read_table("ge_gravity_wiod", "trade")
     return hp.ppml(
         "trade ~ eu_enlargement + other_fta | exporter^year + importer^year + exporter^importer",
         panel[panel["exporter"] != panel["importer"]],

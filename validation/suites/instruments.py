@@ -2,12 +2,13 @@
 
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import hdfe_pml as hp
-from validation.data import read_table
+from validation.data import data_package, read_table
 from validation.replication import replicate
 
 _CLASSES = {
@@ -32,10 +33,11 @@ def _example(name: str, variant: str = "additive") -> Any:
 
 def _doctor_visits() -> pd.DataFrame:
     """Stata's gmm has no small-sample factor."""
+    folder = Path(data_package("statsmodels").__path__[0])
     fit = hp.ivppml(
         "docvis ~ aget + aget2 + educyr + actlim + totchr"
         " | private + medicaid ~ incomet + ssiratio",
-        read_table("doctor_visits_iv", "visits"),
+        pd.read_csv(folder / "sandbox/regression/tests/racd10data_with_transformed.csv"),
     )
     return fit.tidy().assign(std_error=fit.se() * (1 - 1 / fit.nobs) ** 0.5)
 

@@ -136,5 +136,5 @@ def simulate(name: str, samples: int = SAMPLES) -> Iterator[Check | Table]:
         yield between("share of summaries that warn", 0, 0.01, flagged)
 
 
-SLOW = True
+SLOW = ONLY_SIMULATES = True
 CASES = {name: partial(simulate, name) for name in DESIGNS}

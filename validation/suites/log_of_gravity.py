@@ -1,4 +1,7 @@
-"""The Log of Gravity (Santos Silva and Tenreyro 2006), Tables 3 and 5."""
+"""The Log of Gravity (Santos Silva and Tenreyro 2006), Tables 3 and 5.
+
+The figures are from two replications, and not from the paper's pages.
+"""
 
 import pandas as pd
 
@@ -12,8 +15,7 @@ _TABLE_3 = f"trade ~ {_PAIR} + {_COUNTRY}"
 
 
 def _flows() -> pd.DataFrame:
-    flows = read_table("log_of_gravity", "log_of_gravity", "Log of Gravity", "trade")
-    return flows.rename(columns={"s2_ex": "exporter", "s1_im": "importer"})
+    return read_table("log_of_gravity", "trade")
 
 
 def _flows_in_millions() -> pd.DataFrame:

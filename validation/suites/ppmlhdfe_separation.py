@@ -16,7 +16,7 @@ from validation.replication import compare, expecting_separation, load_published
 @expecting_separation()
 def _fit(file: str, **options: Any) -> Any:
     """Fit y on the file's columns x*, absorbing its columns id*."""
-    data = read_table("ppmlhdfe_separation", file).rename(columns={"i": "id1", "j": "id2"})
+    data = read_table("ppmlhdfe_separation", file)
     regressors = " + ".join(data.filter(regex=r"^x\d*$").columns) or "1"
     effects = " + ".join(data.filter(regex=r"^id\d*$").columns)
     formula = f"y ~ {regressors} | {effects}" if effects else f"y ~ {regressors}"

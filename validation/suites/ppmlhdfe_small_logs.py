@@ -8,7 +8,8 @@ import hdfe_pml as hp
 from validation.data import r_dataset, read_table
 from validation.replication import expecting_separation, replicate
 
-_FOODS = ["Invertebrate", "Reptile", "Bird", "Other"]  # fish is the base
+_FOODS = {"Invertebrate": "invert", "Reptile": "reptile", "Bird": "bird", "Other": "other"}
+_LAKES = ["Hancock", "Oklawaha", "Trafford"]  # fish and Lake George are the bases
 
 
 def _auto(formula: str) -> Any:
@@ -30,10 +31,10 @@ def _endometrial() -> Any:
 @expecting_separation()
 def _food_choice(meals: pd.DataFrame, lakes: list[str]) -> Any:
     """A multinomial logit of alligators' food on their size and lake, in its Poisson form."""
-    traits = {"any": True, "small": meals["size"] == "<=2.3"}
+    traits = {"any": True, "small": meals["size"] == "small"}
     traits |= {lake: meals["lake"] == lake for lake in lakes}
     dummies = {
-        f"{food}_{trait}": ((meals["category"] == food) & holds).astype(int)
+        f"{food}_{trait}": ((meals["category"] == _FOODS[food]) & holds).astype(int)
         for trait, holds in traits.items()
         for food in _FOODS
     }
@@ -42,7 +43,18 @@ def _food_choice(meals: pd.DataFrame, lakes: list[str]) -> Any:
 
 
 def _alligators() -> pd.DataFrame:
-    return read_table("ppmlhdfe_small_logs", "alligators_long")
+    """Counts are thinned to a third, as in the log. Each cell becomes a choice among five foods."""
+    cells = r_dataset("vcdExtra", "Alligator")
+    cells = cells.assign(obs=cells.index, freq=(cells["count"] / 3).round()).query("freq > 0")
+    meals = cells.merge(pd.DataFrame({"category": cells["food"].unique()}), how="cross")
+    return meals.assign(y=(meals["food"] == meals["category"]).astype(int))
+
+
+def _published_alligators() -> Any:
+    """The log's sample lacks every choice set that has a separated row."""
+    meals = _alligators()
+    is_separated = _food_choice(meals, _LAKES).sample == "separated"
+    return _food_choice(meals[~is_separated.groupby(meals["obs"]).transform("any")], ["Hancock"])
 
 
 CASES = replicate(
@@ -55,13 +67,8 @@ CASES = replicate(
         "auto_two_fe_singletons": lambda: _auto("price ~ weight + length | turn + trunk"),
         "fatalities_nested_cluster": _fatalities,
         "endometrial_logit_as_poisson": _endometrial,
-        # The log's sample lacks every choice set that has a separated row.
-        "alligators_fweight": lambda: _food_choice(
-            _alligators().query("in_published_sample == 1"), ["Hancock"]
-        ),
-        "alligators_separated": lambda: _food_choice(
-            _alligators(), ["Hancock", "Oklawaha", "Trafford"]
-        ),
+        "alligators_fweight": _published_alligators,
+        "alligators_separated": lambda: _food_choice(_alligators(), _LAKES),
     },
     names={
         **{f"rep78_{level}": f"C(rep78)[T.{level}]" for level in range(2, 6)},

@@ -1,4 +1,7 @@
-"""The exact separation check, against a dense linear programme and planted separation."""
+"""The exact separation check, against a dense linear programme and planted separation.
+
+There are 3,000 random designs, and five kinds of separation planted in a million rows.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -11,7 +14,7 @@ from tests.oracles import formula, separated_rows
 from tests.panels import separation_design
 from validation.checks import Check, between, equal, must_fail
 
-SLOW = True
+SLOW = ONLY_SIMULATES = True
 DESIGNS = 3000
 EFFECTS = ["exporter^year", "importer^year", "exporter^importer"]
 

@@ -2,6 +2,14 @@
 
 Figures are from the paper's tables unless a case says otherwise. A simulated figure must lie
 within three standard errors of the difference, plus half a unit of its last printed digit.
+
+The data are Eaton and Kortum's 19 countries and 50 prices, and the authors' 30 large economies. The
+paper's 123 countries are not public, so Table 5 is not reproduced.
+
+Least squares in Table 1, and 500 prices in Table 2, are at the edge of simulation error. Not
+matched: the over-identified standard error of 0.06; and the mean trade costs of Tables 1 and 2,
+which the paper does not define. Three readings of those are printed. The mean over all pairs, home
+included, is within 0.02 of each figure.
 """
 
 from collections.abc import Iterator
@@ -30,6 +38,13 @@ def _oecd(column: str) -> pd.DataFrame:
     return _square("eaton_kortum_2002", "trade", column)
 
 
+def _shares() -> pd.DataFrame:
+    """The published ratios give them up to one factor, on which no estimate depends."""
+    homes = (_oecd("ln_xni_xnn") - _oecd("ln_norm_share")).mean().rename_axis("importer")
+    shares = np.exp(_oecd("ln_xni_xnn").add(homes, axis=0))
+    return shares / shares.sum(axis=1).max()
+
+
 @cache
 def _prices() -> pd.DataFrame:
     table = read_table("eaton_kortum_2002", "prices")
@@ -43,7 +58,7 @@ def _first_step(shares: pd.DataFrame, **options: object) -> gravity.EatonKortumM
 
 @cache
 def _model(labor_share: float = LABOR_SHARE) -> gravity.EatonKortumModel:
-    return _first_step(_oecd("share"), labor_share=labor_share)
+    return _first_step(_shares(), labor_share=labor_share)
 
 
 def _near(figure: str, published: str, their_se: float, ours: float, our_se: float) -> Check:
@@ -64,7 +79,7 @@ def _estimate(figure: str, published: str, result: gravity.SimulatedEstimate) ->
 
 def price_gaps() -> Checks:
     """Table 6; least squares from a re-run of Eaton and Kortum's program (maxdistx.out)."""
-    shares, prices = _oecd("share"), _prices()
+    shares, prices = _shares(), _prices()
     estimate = gravity.price_gap_elasticity
     yield printed("order 1", "5.93", estimate(shares, prices).theta)
     yield printed("order 2", "8.28", estimate(shares, prices, 2).theta)
@@ -85,7 +100,7 @@ def gravity_equation() -> Checks:
 
     def fit(side: str) -> gravity.EatonKortumModel:
         options = {"barriers": side, "labor_share": LABOR_SHARE}
-        return gravity.fit_eaton_kortum(_oecd("share"), _oecd("dist_miles"), dummies, **options)
+        return gravity.fit_eaton_kortum(_shares(), _oecd("dist_miles"), dummies, **options)
 
     model = fit("importer")
     for (name, ours), published in zip(model.coefficients.items(), effects, strict=True):
@@ -250,9 +265,7 @@ def taxes() -> Checks:
 
     def estimates(taxes: np.ndarray) -> dict[str, float]:
         simulated = gravity.simulated_elasticity(_model(), prices + taxes, simulations=20, draws=0)
-        direct = gravity.price_gap_elasticity(
-            _oecd("share"), prices + taxes, method="least_squares"
-        )
+        direct = gravity.price_gap_elasticity(_shares(), prices + taxes, method="least_squares")
         return {"simulated": simulated.theta, "least squares": direct.theta}
 
     by_country = estimates(random.uniform(0, 0.3, (len(prices), 1)))

@@ -1,4 +1,7 @@
-"""Multinomial PML (Sotelo 2019): its claims, on the Advanced Guide's data and not the paper's."""
+"""Multinomial PML (Sotelo 2019): its claims, on the Advanced Guide's data and not the paper's.
+
+Table 1 has the paper's layout but not its numbers.
+"""
 
 from collections.abc import Iterator
 from typing import Any

@@ -90,5 +90,5 @@ def instruments(periods: int) -> Iterator[Check | Table]:
     yield must_fail(next(_recovers("additive", table)))
 
 
-SLOW = True
+SLOW = ONLY_SIMULATES = True
 CASES = {"staggered": staggered, **{f"instruments_{n}": partial(instruments, n) for n in (4, 10)}}

@@ -52,15 +52,23 @@ def counterfactual(
 ) -> Counterfactual:
     """Solve the one-sector gravity model for a change in trade costs.
 
-    `data` has one row for every pair of countries, home sales included. `theta` is the trade
-    elasticity. The shock is either `effect`, a column with the change in each log flow when all
-    else is held fixed, or `fit` with `changes`, which maps regressors to a number or to the column
-    with their new values. With a fit, `baseline` may be "fitted", and `draws` of the coefficients
-    give intervals (`level` 0.95 and `seed` 0 by default).
-
-    A "conditional" `equilibrium` holds output and spending fixed. In a "full" one, `deficits` are
-    "additive" (fixed), "multiplicative" (spending moves with the wage) or "rescaled" (the same,
-    scaled to world output). `reference` names a country whose price index is the numeraire.
+    Args:
+        data: One row for every pair of countries, home sales included.
+        flow: The column of flows.
+        exporter: The column of sellers.
+        importer: The column of buyers.
+        theta: The trade elasticity.
+        effect: A column with the change in each log flow when all else is held fixed.
+        fit: With `changes`, in place of `effect`.
+        changes: From regressors to a number, or to the column with their new values.
+        deficits: `"additive"` (fixed), `"multiplicative"` (spending moves with the wage) or
+            `"rescaled"` (the same, scaled to world output).
+        equilibrium: `"full"`, or `"conditional"` to hold output and spending fixed.
+        baseline: `"observed"`, or `"fitted"` to start from the fit's means.
+        reference: A country whose price index is the numeraire.
+        draws: How many draws of the fit's coefficients, for intervals.
+        level: Of those intervals (0.95).
+        seed: Of those draws (0).
     """
     _check_model(theta, deficits, equilibrium)
     _check_shock(effect, fit, changes, baseline)

@@ -18,7 +18,10 @@ _SHOWN = ["welfare", "wage", "price_index", "exports", "imports"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Counterfactual:
-    """A new equilibrium, beside the baseline."""
+    """What `counterfactual` gives: the new equilibrium's `countries`, `flows` and `intervals`.
+
+    `level` is that of the intervals, and `notes` say how it was solved.
+    """
 
     _countries: pd.DataFrame
     _flows: pd.DataFrame
@@ -57,7 +60,13 @@ class Counterfactual:
         return f"<p>Changes in percent</p>{table}<p>{escape(' '.join(self.notes))}</p>"
 
     def plot(self, what: str = "welfare", *, top: int = 20, ax: "Axes | None" = None) -> "Axes":
-        """One column of `countries` in percent, for the `top` countries where it changes most."""
+        """Draw the largest changes, in percent.
+
+        Args:
+            what: A column of `countries`.
+            top: How many countries.
+            ax: Matplotlib's Axes to draw on. By default, a new figure's.
+        """
         require_choice("what", what, self._countries.columns)
         whole_number("top", top, 1)
         change = 100 * (self._countries[what].dropna() - 1)

@@ -38,7 +38,11 @@ class PriceGaps:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PriceGapEstimate(Printed):
-    """`pairs` has the `log_share` and the `gap` of each importer and exporter that were used."""
+    """What `price_gap_elasticity` gives: the estimate `theta`, and what it rests on.
+
+    `order`, `method` and `correction` are as given, and `countries` and `goods` are counts. `pairs`
+    has the `log_share` and the `gap` of each importer and exporter that were used.
+    """
 
     theta: float
     order: int

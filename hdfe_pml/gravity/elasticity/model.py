@@ -34,6 +34,7 @@ class EatonKortumModel(Printed):
     scaled_costs: theta times the log trade cost.
     residual_mean, residual_sd: Of log shares, over the pairs that trade.
     fit: The regression, with standard errors. Its distance bins are relative to the first.
+    observed_shares, estimator, barriers, labor_share: As given to `fit_eaton_kortum`.
     """
 
     observed_shares: pd.DataFrame
@@ -53,7 +54,7 @@ class EatonKortumModel(Printed):
         return self._labelled(softmax(self._attraction(), axis=1))
 
     def trade_costs(self, theta: float) -> pd.DataFrame:
-        """Iceberg costs: 1 at home."""
+        """Iceberg costs at the trade elasticity `theta`: 1 at home."""
         require_theta(theta)
         return self._labelled(np.exp(self.scaled_costs.to_numpy() / theta))
 
@@ -66,10 +67,14 @@ class EatonKortumModel(Printed):
         price_error: float = 0.0,
         seed: int = 0,
     ) -> Sample:
-        """Shares, disturbed as the first step's residuals are, and the prices of `goods` goods.
+        """Shares, disturbed as the first step's residuals are, and the prices of some goods.
 
-        `total_goods` makes the economy finite. `price_error` is the standard deviation of
-        independent normal errors in log prices.
+        Args:
+            theta: The trade elasticity.
+            goods: How many prices each country has.
+            total_goods: Makes the economy finite.
+            price_error: The standard deviation of independent normal errors in log prices.
+            seed: Of the random draws.
         """
         require_theta(theta)
         require_positive("price_error", price_error, or_zero=True)
@@ -111,10 +116,14 @@ class EatonKortumModel(Printed):
 
 
 def gains_from_trade(shares: Data, theta: float, *, labor_share: float = 1.0) -> pd.DataFrame:
-    """Each country's real income against autarky, from its home share: equation (8).
+    """Each country's real income against autarky, from its home share.
 
     `gain` is the rise from autarky and `autarky_loss` the fall on returning to it, as fractions.
-    A `labor_share` below 1 adds traded intermediates, as in Eaton and Kortum (2002).
+
+    Args:
+        shares: Of spending, importer by exporter.
+        theta: The trade elasticity.
+        labor_share: Below 1, adds traded intermediates, as in Eaton and Kortum (2002).
     """
     require_theta(theta)
     require_labor_share(labor_share)

@@ -48,6 +48,7 @@ class SimulatedEstimate(Printed):
     moments: By order, the price-gap estimate in the `data` and its mean in the `model`.
     weights: The inverse of the moments' variance.
     j_statistic, p_value: The over-identification test. NaN with one moment.
+    goods, total_goods, price_error: Of the economies that were simulated.
     """
 
     theta: float

@@ -20,7 +20,7 @@ MAX_FIRMS = 100_000_000
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FiniteFirmEquilibrium:
-    """A simulated world, in which each market's spending is given."""
+    """A simulated world with given spending, in which firms' sales have the Pareto `shape`."""
 
     _countries: pd.Index
     _entry: Entry
@@ -53,7 +53,7 @@ class FiniteFirmEquilibrium:
         return pd.DataFrame(columns, self._countries.rename("country"))
 
     def firm_sales(self, exporter: Hashable, importer: Hashable, *, outsiders: int = 0) -> Floats:
-        """Each firm's sales, largest first.
+        """The sales of each firm from `exporter` in the market of `importer`, largest first.
 
         They are followed by what the next `outsiders` firms would sell at the same price index.
         """

@@ -82,7 +82,11 @@ class FiniteFirmFit:
         return pd.DataFrame(shares, pd.Index(labels, name="zero_probability"))
 
     def plot_zero_probabilities(self, *, ax: "Axes | None" = None) -> "Axes":
-        """`zero_histogram` as bars: the paper's Figures 2 and 3, or 4 and 5 for Poisson."""
+        """`zero_histogram` as bars: the paper's Figures 2 and 3, or 4 and 5 for Poisson.
+
+        Args:
+            ax: Matplotlib's Axes to draw on. By default, a new figure's.
+        """
         shares, ax = self.zero_histogram(), axes_or_new(ax, height=3.6)
         for (kind, label), shift in zip(_KINDS.items(), (0.032, 0.068), strict=True):
             ax.bar(_EDGES[:-1] + shift, shares[kind], 0.036, label=label)
@@ -92,13 +96,23 @@ class FiniteFirmFit:
         return ax
 
     def simulate_zeros(self, draws: int = 10_000, *, seed: int = 0) -> zeros.SimulatedZeros:
-        """Each country's number of zeros as an exporter and as an importer (section 6.3)."""
+        """Each country's number of zeros as an exporter and as an importer (section 6.3).
+
+        Args:
+            draws: How many worlds.
+            seed: Of the random draws.
+        """
         expected = self._pairs.spread(self._means / self.gamma)
         countries, is_zero = self._pairs.countries, self._flows == 0
         return zeros.simulate_zeros(countries, expected, is_zero, self.dispersion, draws, seed)
 
     def equilibrium(self, *, seed: int = 0, max_firms: int = MAX_FIRMS) -> FiniteFirmEquilibrium:
-        """One world drawn from the estimates (38), at the data's spending. It needs home sales."""
+        """One world drawn from the estimates (38), at the data's spending. It needs home sales.
+
+        Args:
+            seed: Of the random draws.
+            max_firms: A guard on memory: to need more is an error.
+        """
         countries, home = self._pairs.countries, self._flows.diagonal()
         if len(lacking := countries[~(home > 0)]):
             raise DataError(

@@ -74,9 +74,14 @@ def scaled_trade(
     importer: str = "importer",
     shape: float = SHAPE,
 ) -> pd.Series:
-    """Each row's flow, scaled so that its mean equals its variance (18).
+    """Each row's flow, scaled so that its mean equals its variance in the finite-firm model.
 
-    `entry_costs` has a value for each importer, in the unit of the flows.
+    Args:
+        data: A row for each pair.
+        entry_costs: A value for each importer, in the unit of the flows.
+        flow: The column of flows.
+        importer: The column of buyers.
+        shape: The Pareto shape of firms' sales.
     """
     shape = checked_shape(shape, above=2)
     frame = Table.of(data).load([importer, flow], ids=[importer], numbers=[flow])

@@ -31,7 +31,10 @@ _Sizes = tuple[str, str | None, str | None]  # the columns of flows, output and 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StructuralFit:
-    """A converged estimate. `nobs` counts the positive flows, and `rss` is in logs."""
+    """What `structural_ols` gives for a `formula` and a `method`, after so many `iterations`.
+
+    `nobs` counts the positive flows and `zeros` the others, and `rss` is in logs.
+    """
 
     formula: str
     method: str
@@ -58,11 +61,16 @@ class StructuralFit:
         return pd.Series(np.sqrt(np.diag(self.vcov())), self._coefficients.index, name="std_error")
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, errors, z, p-values and normal limits."""
+        """Estimates, errors, z, p-values and normal limits at a confidence `level`."""
         return coefficient_table(self.coef(), self.se(), level, exponentiate=False)
 
     def resistance(self, reference: Hashable, theta: float | None = None) -> Resistance:
-        """The resistances at the estimates, and flows that add up to output and spending."""
+        """The resistances at the estimates, and flows that add up to output and spending.
+
+        Args:
+            reference: The country whose inward resistance is 1.
+            theta: The trade elasticity, which turns the terms into indexes.
+        """
         return solve_resistance(self._table, reference=reference, theta=theta, **self._roles)
 
     def __repr__(self) -> str:

@@ -66,7 +66,12 @@ class AddingUp:
         return "\n".join(lines)
 
     def plot(self, side: str = "output", *, ax: "Axes | None" = None) -> "Axes":
-        """Fitted against observed "output" or "spending", on log scales, with their diagonal."""
+        """Draw fitted against observed totals, on log scales, with their diagonal.
+
+        Args:
+            side: `"output"` or `"spending"`.
+            ax: Matplotlib's Axes to draw on. By default, a new figure's.
+        """
         require_choice("side", side, _SIDES)
         table = self.countries[self.countries[side] > 0]
         ax = axes_or_new(ax, height=4.8)
@@ -89,7 +94,13 @@ def adding_up(
 ) -> AddingUp:
     """Compare each country's fitted sales and purchases with the observed ones.
 
-    The arguments are those of `fitted_resistance`, but the fit may have any effects.
+    Args:
+        fit: Of flows in levels, of import shares, or of `log(flow)`, with any effects.
+        data: The table that was fitted. It may have further rows, such as zeros.
+        exporter: The column of sellers.
+        importer: The column of buyers.
+        by: The columns, such as the year, within which totals are taken.
+        infer_home: Take missing home sales from the fit.
     """
     parts = fitted_worlds(fit, data, Ids.of(exporter, importer, by), infer_home)
     shares = {}
