@@ -63,10 +63,7 @@ class CellEffects:
         for position, mean in zip(owned.tolist(), means.tolist(), strict=True):
             if position not in estimation.omitted:
                 gradients[self.owners[position]][names[position]] = mean
-            elif (
-                estimation.omitted[position].after_separation
-                and estimation.omitted[position].is_zero
-            ):
+            elif estimation.omitted[position].after_separation:
                 probes[self.owners[position]] = np.nan
         probes[lost & (masses == 0)] = np.nan
         return [

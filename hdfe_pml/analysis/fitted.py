@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.analysis import identification, prediction
-from hdfe_pml.analysis.index_errors import index_errors
+from hdfe_pml.analysis.index_errors import index_errors, with_independent
 from hdfe_pml.analysis.intervals import coefficient_table, require_level
 from hdfe_pml.analysis.margins import Averaging, average_effects
 from hdfe_pml.analysis.refitted_tests import restricted_scores, with_squared_index
 from hdfe_pml.analysis.restrictions import Restrictions
 from hdfe_pml.arrays import Floats
+from hdfe_pml.design.formula import without_instruments
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import Encoding
 from hdfe_pml.design.tables import Table, case_notes
@@ -100,6 +101,7 @@ class FittedRows:
             counts = effective_clusters(
                 self.scores, self.kind.units, np.vstack([np.eye(size), *(chief or {}).values()])
             )
+        counts = np.minimum(counts, self.kind.most_clusters(self.scores))
         counts[:size][variance.missing] = np.nan
         caveat = few_clusters_caveat(names, counts[size:] if chief else counts, self.kind)
         return variance._replace(effective=tuple(counts[:size].tolist()), caveat=caveat)
@@ -150,7 +152,9 @@ class FittedRows:
         dataset = self.estimation.dataset
         table = dataset.local_table(purpose) if new is None else Table.of(new)
         table = replace(table, respelt=dict(dataset.table.respelt))  # the notes have these
-        return prediction.NewRows.of(table, dataset.model, self.encoding, with_effects)
+        return prediction.NewRows.of(
+            table, without_instruments(dataset.model), self.encoding, with_effects
+        )
 
     def predict_interval(
         self, new: object, kind: str, level: float, variance: Variance
@@ -228,11 +232,12 @@ class FittedRows:
         """Whether the sample determines the effect of these changes in all the regressors."""
         return bool((np.abs(changes @ self.undetermined) <= identification.VISIBLE).all())
 
-    def margins(self, averaging: Averaging) -> tuple[pd.Series, Variance]:
-        """Average marginal effects, and their variance."""
+    def margins(self, averaging: Averaging) -> tuple[pd.Series, list[Variance]]:
+        """Average marginal effects, and the variances of which the largest counts."""
+        kinds = with_independent(self.kind) if averaging.kind == "mean" else [self.kind]
         with showing_progress("Marginal effects"), single_threaded_blas():
             values, scores = average_effects(self.scores, averaging)
-            return values, variance_of(scores, self.kind, self.convention)
+            return values, [variance_of(scores, kind, self.convention) for kind in kinds]
 
     def with_squared_index(self, is_whole: bool) -> tuple[Floats, Variance]:
         """The coefficients of RESET's larger model, and their variance."""

@@ -17,7 +17,6 @@ from hdfe_pml.runtime.passes import each, joined
 from hdfe_pml.runtime.progress import report
 from hdfe_pml.variance.choosing import errors_of
 from hdfe_pml.variance.covariance import NO_ERROR
-from hdfe_pml.variance.degrees import absorbed_table
 from hdfe_pml.variance.leverage.hat import Hat, Solve, coefficients
 from hdfe_pml.variance.leverage.inverses import DenseInverse, IterativeInverse, panels_of
 from hdfe_pml.variance.leverage.kinds import BiasReduced, Jackknife
@@ -30,11 +29,7 @@ MOST_WORK, BATCH_ENTRIES, LARGEST_PANEL = 2**33, 2**21, 4_000
 def index_errors(
     scores: EstimationScores, rows: NewRows, wanted: Mask, kind: VarianceKind, convention: str
 ) -> Floats:
-    """NaN on the rows not wanted.
-
-    Clusters say nothing of an effect that is nested in them, since its scores add to zero there.
-    The error is then at least that for independent observations.
-    """
+    """NaN on the rows not wanted."""
     estimation, chosen = scores.estimation, np.flatnonzero(wanted)
     length = int(estimation.row_counts[0])
     if len(chosen) * length > MOST_WORK:
@@ -42,11 +37,8 @@ def index_errors(
             f"Each interval takes a pass over the fit's {length:,} rows, so {len(chosen):,} are "
             f"too many. Pass at most {MOST_WORK // length:,} rows as new=."
         )
-    kinds = [kind]
-    if absorbed_table(estimation, kind.units, count_redundant=False)["nested"].any():
-        is_adjusted = isinstance(kind, Jackknife | BiasReduced)
-        kinds.append(replace(kind, cluster=None) if is_adjusted else Robust())  # type: ignore[type-var]
-    kinds, errors = [kind.prepared(scores) for kind in kinds], np.full(len(wanted), np.nan)
+    kinds = [each_kind.prepared(scores) for each_kind in with_independent(kind)]
+    errors = np.full(len(wanted), np.nan)
     for batch, loadings in _loadings(scores, rows, chosen):
         report(f"row {batch[0] + 1:,} of {len(wanted):,}")
         derived = DerivedScores(estimation, loadings, scores.nuisance)
@@ -54,6 +46,19 @@ def index_errors(
     if count := int(np.isnan(errors[chosen]).sum()):
         warn(f"There is no interval for {plural(count, 'row')}: {NO_ERROR}")
     return errors
+
+
+def with_independent(kind: VarianceKind) -> list[VarianceKind]:
+    """For the level of a mean, whose error is the largest that these give.
+
+    A level's scores add to zero, so a variance that lets most of its rows be correlated cannot see
+    the noise in its effect.
+    """
+    if not kind.ids:
+        return [kind]
+    if isinstance(kind, Jackknife | BiasReduced):
+        return [kind, replace(kind, cluster=None)]
+    return [kind, Robust()]
 
 
 def _loadings(

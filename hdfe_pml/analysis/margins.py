@@ -6,7 +6,6 @@ says how much each row's residual moves it, so the effects' covariance is never 
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +15,8 @@ from hdfe_pml.absorb.absorber import residuals
 from hdfe_pml.absorb.blocks import NO_VALUES, Block, Columns
 from hdfe_pml.analysis.populations import constant_column, grid_of, populations_of
 from hdfe_pml.arrays import Floats
+from hdfe_pml.design.formula import without_instruments
 from hdfe_pml.design.indicators import level_text
-from hdfe_pml.design.joined import JoinedRegressors
 from hdfe_pml.design.matrix import as_dense
 from hdfe_pml.design.tables import as_floats, holds_numbers
 from hdfe_pml.errors import HdfeError, SpecificationError, require_choice, unknown_name, warn
@@ -75,6 +74,11 @@ def average_effects(scores: EstimationScores, asked: Averaging) -> tuple[pd.Seri
     require_choice("kind", asked.kind, ("effect", "mean"))
     if asked.kind == "mean" and asked.variables:
         raise SpecificationError('kind="mean" takes no variables. To set their values, use at=.')
+    if asked.at and scores.structural.dataset.model.market:
+        raise SpecificationError(
+            "With at=, the shares would not add up to one. Take predict(new), and divide it by its "
+            "sum within each market."
+        )
     fitted = _Rows(scores)
     over, populations = populations_of(scores.estimation, asked.over, asked.subset)
     grid, averages, refusals = grid_of(asked.at, fitted.frame), {}, list[str]()
@@ -108,9 +112,7 @@ class _Rows:
     def __init__(self, scores: EstimationScores) -> None:
         self.estimation = estimation = scores.structural
         self.model, self.family = estimation.dataset.model, estimation.family
-        regressors = self.model.regressors
-        if isinstance(regressors, JoinedRegressors):  # instruments have no effect
-            regressors = replace(regressors, parts=regressors.parts[:2])
+        regressors = without_instruments(self.model).regressors
         table = estimation.dataset.local_table("margins()").load(regressors.variables)
         self.frame = table.take(joined(estimation.blocks.field("rows"))).reset_index(drop=True)
         self.eta, self.sample = joined(estimation.eta()), self.frame

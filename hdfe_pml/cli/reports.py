@@ -83,10 +83,17 @@ class EstimatesOptions:
 
     def render(self, table: Any) -> str:
         """A table that is laid out as `tidy` is."""
-        format, rows = chosen_format(self.format, self.output, _PLAIN), table.reset_index()
+        from hdfe_pml.results.hypotheses import printable
+
+        format, names = chosen_format(self.format, self.output, _PLAIN), list[str]()
+        for name in table.index.names:
+            while name in (*names, *table):
+                name = f"_{name}"
+            names.append(name)
+        rows = table.rename_axis(names).reset_index()
         if format == "json":
             return json_text(rows.to_dict("records"))
-        return csv_text(rows) if format == "csv" else repr(table)
+        return csv_text(rows) if format == "csv" else repr(printable(table))
 
 
 @dataclass(frozen=True)

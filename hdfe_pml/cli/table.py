@@ -39,6 +39,8 @@ def table(
       hdfe-pml table poisson.json gamma.json
       hdfe-pml table a.json b.json --drop Intercept --label rta=Agreement --stars -o table.tex
     """
+    from hdfe_pml.storage import load_all
+
     chosen, outputs = chosen_format(format, output, _FORMATS), Outputs(*files)
     outputs.claim("--output", output)
     stems = [Path(file).stem for file in files]
@@ -48,7 +50,11 @@ def table(
     if strays := [text for text in label or () if "=" not in text]:
         raise SpecificationError(f"--label {strays[0]} must be NAME=LABEL, as in rta=Agreement.")
     labels = {name: text for name, _, text in (pair.rpartition("=") for pair in label or ())}
-    fits = {name: hp.load(file) for name, file in zip(titles, files, strict=True)}
+    fits = {
+        ": ".join(filter(None, (name, model))): fit
+        for name, file in zip(titles, files, strict=True)
+        for model, fit in load_all(file).items()
+    }
     options = given(keep=keep, drop=drop, digits=digits)
     result = hp.table(fits, labels=labels, stars=stars, irr=irr, **options)
     outputs.finish(result.text() if chosen == "table" else FORMATS[chosen](result), {})

@@ -46,6 +46,7 @@ class Rewriter(ast.NodeTransformer):
         """NumPy takes the log of a boolean in half precision."""
         self.generic_visit(node)
         name = name_of(node.func)
+        _refuse_output(node)
         loops = getattr(getattr(np, name, None), "types", ())
         if name == "add" or (loops and not any(loop.startswith("?") for loop in loops)):
             node.args = [call_of(_counted, argument) for argument in node.args]
@@ -59,6 +60,15 @@ class Rewriter(ast.NodeTransformer):
             if keyword.arg in limits:
                 keyword.value = bounded(keyword.arg, keyword.value)
         return node
+
+
+def _refuse_output(call: ast.Call) -> None:
+    """NumPy takes a further argument for the place to write to."""
+    name, is_bare = name_of(call.func), isinstance(call.func, ast.Name)
+    if (is_bare and name != "log") or name_of(getattr(call.func, "value", call)) == "np":
+        most = getattr(FUNCTIONS.get(name, getattr(np, name, None)), "nin", len(call.args))
+        if len(call.args) > most or any(keyword.arg == "out" for keyword in call.keywords):
+            raise ValueError(f"{name}() has too many arguments")
 
 
 def name_of(node: ast.AST) -> str:

@@ -55,16 +55,23 @@ class CellRegressors:
         count = len(self.adoption.table)
         per_row = reciprocal(np.bincount(cohorts, minlength=count))
         centres = [np.bincount(cohorts, value, count) * per_row for value in values]
-        encoding = CellEncoding(self, covariates, tuple(centres))
+        units = self.rows.units[at]
+        absorbed = [not self.has_unit_effects or determines(units, value) for value in values]
+        encoding = CellEncoding(self, covariates, tuple(centres), tuple(absorbed))
         every = encoding.all_columns(cohorts, periods, values, rows)
         chosen = [column.is_required or len(column.values[0]) > 0 for column in every]
         kept = [column for column, is_chosen in zip(every, chosen, strict=True) if is_chosen]
-        names, cells = (
-            tuple(getattr(column, field) for column in kept) for field in ("name", "cell")
-        )
-        return replace(encoding, chosen=tuple(chosen), names=names, cells=cells), [
-            c.values for c in kept
-        ]
+        names, cells = tuple(column.name for column in kept), tuple(column.cell for column in kept)
+        encoding = replace(encoding, chosen=tuple(chosen), names=names, cells=cells)
+        return encoding, [column.values for column in kept]
+
+
+def determines(codes: Integers, values: np.ndarray) -> bool:
+    """Whether rows with the same code have the same value."""
+    others = values if values.dtype.kind in "iufb" else pd.factorize(values)[0]
+    last = np.zeros(codes.max() + 1, others.dtype)
+    last[codes] = others
+    return bool((last[codes] == others).all())
 
 
 class _Made(NamedTuple):
@@ -81,6 +88,7 @@ class CellEncoding:
     design: CellRegressors
     covariates: Encoding
     centres: tuple[Floats, ...]  # of each covariate, by cohort
+    has_base: tuple[bool, ...]  # other terms stand for its slope in the first period
     chosen: tuple[bool, ...] = ()
     names: tuple[str, ...] = ()
     cells: tuple[int, ...] = ()  # of each column
@@ -102,9 +110,9 @@ class CellEncoding:
         by_cell = [f"{cohort}::{cell.cohort}:{time}::{cell.period}" for cell in adoption.cells]
         cells = adoption.table[cohorts, periods]
         first = int(np.argmax((adoption.table != UNKNOWN).any(axis=0)))
-        factors = [(by_cohort, cohorts)] * (not self.design.has_unit_effects)
-        factors.append((by_period, np.where(periods == first, -1, periods)))
-        for name, value in zip(self.covariates.names, values, strict=True):
+        for name, value, has_base in zip(self.covariates.names, values, self.has_base, strict=True):
+            factors = [(by_cohort, cohorts)] * (not self.design.has_unit_effects)
+            factors.append((by_period, np.where((periods == first) & has_base, -1, periods)))
             for labels, codes in factors:
                 columns = dummy_columns(codes, len(labels), value, rows)
                 made += map(_Made, [f"{label}:{name}" for label in labels], columns)

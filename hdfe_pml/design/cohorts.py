@@ -1,6 +1,8 @@
 """When each unit is treated, and which cohorts and periods get a coefficient."""
 
+import re
 from collections.abc import Sequence
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,16 +79,17 @@ def read_adoption(
     if timing.is_dummy:
         usable = usable & frame[timing.column].notna().to_numpy()
         starts = _first_treated(frame, timing, known, units, moments[periods], count)
+        notes = _gap_notes(units[usable], periods[usable], np.searchsorted(moments, starts))
     else:
-        starts = _cohorts(frame, timing, known, units, moments, count)
+        starts, notes = _cohorts(frame, timing, known, units, labels, moments, count)
     if not usable.any():
         raise DataError(
             f"{timing.column!r} is missing in every row that could be used. Fill it in."
         )
     dates, cohort_of_unit = np.unique(starts, return_inverse=True)
-    firsts = _positions(dates, moments)
-    onsets = firsts - timing.anticipation  # the first period in which a cohort is no control
-    cohorts, notes = cohort_of_unit[units], []
+    names, counts = _cohort_labels(dates, _positions(dates, moments), labels, clock, moments)
+    onsets = np.searchsorted(clock, counts - timing.anticipation)  # from then on it is no control
+    cohorts = cohort_of_unit[units]
     has_before = np.bincount(units[usable & (periods < onsets[cohorts])], minlength=count) > 0
     kept = usable & has_before[units]
     if lost := len(np.unique(units[usable & ~kept])):
@@ -97,7 +100,6 @@ def read_adoption(
             f"No unit has an untreated period. Check {timing.column!r} against {timing.time!r}."
         )
     last = int(periods[kept].max())
-    names, counts = _cohort_labels(dates, firsts, labels, clock, moments)
     if (end := onsets[cohorts[kept]].max()) <= last:
         rows = plural(int((kept & (periods >= end)).sum()), "row")
         notes.append(
@@ -131,7 +133,8 @@ def read_adoption(
     if not any(cell.event >= 0 for cell in cells):
         raise DataError(
             "No row is treated while another unit is not, so there is no effect to estimate. "
-            f"Check that {timing.column!r} and {timing.time!r} are in the same units."
+            f"Check that {timing.column!r} and {timing.time!r} are in the same units. For repeated "
+            "cross-sections, give a group as the unit."
         )
     is_unit = np.bincount(units[known], minlength=count) > 0
     adoption = Adoption(
@@ -181,17 +184,33 @@ def _first_treated(
     return starts
 
 
+def _gap_notes(units: Integers, periods: Integers, firsts: Integers) -> list[str]:
+    """`firsts` has each unit's first treated period."""
+    last, seen = np.full(len(firsts), -1), np.unique(periods)
+    before = periods < firsts[units]
+    np.maximum.at(last, units[before], periods[before])
+    skipped = np.searchsorted(seen, firsts) - np.searchsorted(seen, last) > 1
+    count = int((skipped & (last >= 0) & (firsts <= periods.max(initial=0))).sum())
+    return [
+        f"There is a gap just before the first treated row of {plural(count, 'unit')}, whose "
+        "treatment may have begun earlier. If you know when, give cohort=."
+    ] * bool(count)
+
+
 def _cohorts(
     frame: pd.DataFrame,
     timing: Timing,
     known: Integers,
     units: Integers,
+    labels: pd.Index,
     moments: Floats,
     count: int,
-) -> Floats:
-    """As moments, with infinity for never. Dates move up to the next period."""
+) -> tuple[Floats, list[str]]:
+    """As moments, with infinity for never; and notes."""
     codes, distinct = pd.factorize(frame[timing.column])
     values = pd.Series(list(distinct), dtype=object)
+    if isinstance(labels[0], pd.Period) and str(labels[0]).isdigit():  # years count as numbers
+        values = values.map(lambda v: pd.Period(v, labels[0].freq) if isinstance(v, date) else v)
     numbers = np.array(pd.to_numeric(values.astype(str), errors="coerce"), float)
     is_never = (numbers == 0) | (numbers == np.inf)
     is_dated = bool(count_periods(frame[timing.time].dropna().iloc[:1], timing.time)[1])
@@ -203,13 +222,17 @@ def _cohorts(
             f"like {timing.time!r}, but holds {values[is_bad].iloc[0]!r}. For never, write 0 or "
             "leave it missing."
         )
-    if not is_dated and moments[0] < 0 <= moments[-1] and (numbers == 0).any():
-        raise DataError(
-            f"A cohort of 0 means never treated, but 0 is also a period in {timing.time!r}. Add a "
-            "constant to both columns, and leave the cohort missing for never."
+    notes = []
+    if not is_dated and moments[0] <= 0 <= moments[-1] and (numbers == 0).any():
+        notes.append(
+            f"A cohort of 0 means never treated, but 0 is also a period in {timing.time!r}."
         )
+        if moments[0] < 0 or (codes[known] < 0).any() or (numbers > moments[-1]).any():
+            raise DataError(
+                f"{notes[0]} Add a constant to both columns, and leave it missing for never."
+            )
     if is_dated:
-        dates = np.where(dates <= moments[-1], moments[np.searchsorted(moments[:-1], dates)], dates)
+        dates = _on_calendar(dates, labels, moments, timing)
     by_row = np.append(np.where(is_never, np.inf, dates), np.inf)[codes[known]]
     starts = np.full(count, np.inf)
     starts[units[known]] = by_row
@@ -219,7 +242,21 @@ def _cohorts(
             f"{_described(frame, timing, units, others)}. Give each unit its first treated period "
             "in all its rows, or use treatment=."
         )
-    return starts
+    return starts, notes
+
+
+def _on_calendar(dates: Floats, labels: pd.Index, moments: Floats, timing: Timing) -> Floats:
+    """A date belongs to the period that holds it, or else moves up to the next time."""
+    is_span = isinstance(labels[0], pd.Period) or bool(re.search("[Qq]", str(labels[0])))
+    ends = instants(pd.Period(label) + 1 for label in labels) - 1e-3 if is_span else moments
+    placed = np.where(dates <= ends[-1], moments[np.searchsorted(ends[:-1], dates)], dates)
+    if not is_span and (moved := (placed > dates) & (dates > moments[0])).any():
+        warn(
+            f"Of the dates in {timing.column!r}, {moved.sum():,} fall between those in "
+            f"{timing.time!r}, and count from the next. If a time stands for the span that starts "
+            "then, convert both columns with .dt.to_period()."
+        )
+    return placed
 
 
 def _positions(dates: Floats, moments: Floats) -> Floats:
@@ -234,7 +271,7 @@ def _cohort_labels(
 ) -> tuple[list[Any], Floats]:
     """And each cohort's count in the calendar's steps."""
     if np.array_equal(clock, moments):
-        return [int(date) if np.isfinite(date) else None for date in dates], dates
+        return [int(start) if np.isfinite(start) else None for start in dates], dates
     places = np.minimum(firsts, len(labels) - 1).astype(int)
     names = [
         _plain(labels[at]) + f" + {n:.0f}" * bool(n)

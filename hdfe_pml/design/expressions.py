@@ -16,6 +16,7 @@ from hdfe_pml.arrays import Floats, Integers, Mask
 from hdfe_pml.design.arithmetic import FUNCTIONS, HELPERS, name_of
 from hdfe_pml.design.periods import categorical
 from hdfe_pml.design.r_functions import R_FUNCTIONS, RRewriter, relevel, sees_missing
+from hdfe_pml.design.r_syntax import disambiguated
 from hdfe_pml.design.syntax import parse_code, plain_name
 from hdfe_pml.design.tables import for_formulas, header_of, holds_numbers, on_rows
 from hdfe_pml.errors import DataError, HdfeError, SpecificationError
@@ -72,7 +73,7 @@ class Expression:
         """A column, however it is spelt, or else code with or without R's `~` before it."""
         if header_of(text, names) is not None:
             return cls.of_column(text)
-        code = text.strip().removeprefix("~").strip()
+        code = disambiguated(text.strip().removeprefix("~").strip(), names)
         if not code:
             raise SpecificationError(f"{text!r} is neither a column nor code. Leave it out.")
         return cls.parse(code) if re.search(r"[^\w ]", code) else cls.of_column(code)

@@ -9,7 +9,7 @@ from hdfe_pml.design.expressions import Expression
 from hdfe_pml.design.joined import JoinedRegressors
 from hdfe_pml.design.model import Effect, Model, merge_effects
 from hdfe_pml.design.panels import Panel
-from hdfe_pml.design.r_syntax import call_end
+from hdfe_pml.design.r_syntax import call_end, disambiguated
 from hdfe_pml.design.regressors import FormulaRegressors
 from hdfe_pml.design.stepwise import is_stepwise
 from hdfe_pml.design.syntax import plain_name, split_outside_brackets, too_deep, without_factor
@@ -31,7 +31,7 @@ def parse_formula(formula: str, names: Sequence[Hashable] = (), **roles: Any) ->
         )
     if is_stepwise(formula):
         raise SpecificationError(f"{formula!r} has several models. Give it to hp.fit_many.")
-    sides = split_outside_brackets(formula, "~")
+    sides = split_outside_brackets(disambiguated(formula, names), "~")
     if len(sides) != 2 or not sides[0]:
         raise SpecificationError(
             f"The formula {formula!r} must have one '~', with the outcome on its left, as in "
@@ -88,7 +88,7 @@ def parse_instrumented(formula: str, names: Sequence[Hashable] = (), **roles: An
     A term on both sides of the last `~` instruments itself, and so is exogenous.
     """
     *plain, last = split_outside_brackets(formula, "|")
-    sides = split_outside_brackets(last, "~")
+    sides = split_outside_brackets(disambiguated(last, names), "~")
     if not plain or len(sides) != 2 or not all(sides):
         raise SpecificationError(
             f"The formula {formula!r} must end with the endogenous regressors and their "
@@ -108,6 +108,13 @@ def parse_instrumented(formula: str, names: Sequence[Hashable] = (), **roles: An
     ]
     joined = JoinedRegressors((replace(exogenous, terms=own), *parts), 1)
     return replace(model, text=formula.strip(), regressors=joined)
+
+
+def without_instruments(model: Model) -> Model:
+    """As far as it determines the mean."""
+    if not isinstance(regressors := model.regressors, JoinedRegressors):
+        return model
+    return replace(model, regressors=replace(regressors, parts=regressors.parts[:2]))
 
 
 def has_instruments(formula: str) -> bool:

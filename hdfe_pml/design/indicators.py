@@ -31,7 +31,7 @@ class _Side:
     values: Expression
     reference: Levels | None
     keep: Levels | None
-    bins: tuple[tuple[object, Levels], ...] | int  # each label with its members, or a width
+    bins: tuple[tuple[object, Levels], ...] | str  # each label with its members, or a rule
     seen: Levels = ()  # the levels in the sample, once learnt
     places: tuple[int, ...] = ()  # of each of those among the labels
     labels: Levels = ()
@@ -45,18 +45,25 @@ class _Side:
         seen = pd.Index(self.column(frame).astype("category").cat.categories)
         require_room_for_dummies(text, len(self.keep or seen), len(frame))
         binned = list(seen)
-        if isinstance(self.bins, int):
-            binned = [seen[at - at % self.bins] for at in range(len(seen))]
-        for label, members in () if isinstance(self.bins, int) else self.bins:
+        if isinstance(self.bins, str):
+            binned = _by_rule(self.bins, seen, text)
+        for label, members in () if isinstance(self.bins, str) else self.bins:
             for at in np.flatnonzero(self._find(members, seen, text, needs_all=False)):
                 binned[at] = label
         places, labels = pd.factorize(pd.Index(binned, dtype=object, tupleize_cols=False))
-        wanted = (
-            np.ones(len(labels), bool) if self.keep is None else self._find(self.keep, labels, text)
-        )
+        wanted = np.ones(len(labels), bool)
+        if self.keep is not None:  # a range may reach beyond the sample
+            is_range = len(self.keep) > 2 and all(type(level) is int for level in self.keep)
+            wanted = self._find(self.keep, labels, text, needs_all=not is_range)
         reference = self.reference
         if reference and reference[0] is True and not pd.api.types.is_bool_dtype(seen):
             reference = (labels[0], *reference[1:])
+        if (
+            reference
+            and reference[0] is False
+            and not any(label in (0, "FALSE") for label in labels)
+        ):
+            reference = reference[1:]  # it is no level, so it says that there is no reference
         if reference is not None:
             wanted &= ~self._find(reference, labels, text)
         elif drops_first and self.keep is None:
@@ -68,6 +75,8 @@ class _Side:
         texts, found = pd.Index([level_text(level) for level in seen]), np.zeros(len(seen), bool)
         for level in named:
             matches = np.asarray(texts == level_text(level))
+            if not matches.any() and isinstance(level, int | str):
+                matches = np.array([_is_same_truth(level, other) for other in seen], bool)
             if not matches.any() and not isinstance(level, int | float):
                 matches = same_time(seen, level)
             found |= matches
@@ -186,6 +195,23 @@ class Indicators:
         return dummy_columns(codes, len(self.cells), values, rows)
 
 
+def _is_same_truth(named: object, level: object) -> bool:
+    """As in R, 0 and "FALSE" can stand for False, and the other way round."""
+    if isinstance(named, bool | np.bool_):
+        named, level = level, named
+    return isinstance(level, bool | np.bool_) and named in (int(level), str(level).upper())
+
+
+def _by_rule(rule: str, seen: pd.Index, text: str) -> list[object]:
+    """`bin::5` rounds down to a multiple of 5, and `!bin::5` takes the levels five at a time."""
+    width = int(rule.partition("::")[2])
+    if rule.startswith("!"):
+        return [seen[at - at % width] for at in range(len(seen))]
+    if not holds_numbers(seen.to_series()):
+        raise SpecificationError(f'In {text}, {rule!r} needs numbers. Write "!{rule}".')
+    return list(seen // width * width)
+
+
 def _arguments(text: str) -> dict[str, str]:
     """By name, as typed. As in fixest, fixed values in second place are the reference."""
     given, unnamed = {}, []
@@ -220,10 +246,10 @@ def _levels_in(node: ast.expr, text: str) -> Levels | None:
 
 
 def _literal_levels(code: str, text: str) -> Levels | None:
-    return () if code == "FALSE" else _levels_in(parse_code(code)[0], text)
+    return _levels_in(parse_code(code)[0], text)
 
 
-def _literal_bins(code: str | None, text: str) -> tuple[tuple[object, Levels], ...] | int:
+def _literal_bins(code: str | None, text: str) -> tuple[tuple[object, Levels], ...] | str:
     """From `list(early = 2000:2002)`, a dictionary, values to merge, or `"bin::2"`."""
     if code is None:
         return ()
@@ -231,8 +257,8 @@ def _literal_bins(code: str | None, text: str) -> tuple[tuple[object, Levels], .
     named: list[tuple[object, ast.expr]] = [(None, tree)]
     match tree:
         case ast.Constant(str(rule)):
-            if width := re.fullmatch(r"bin::([1-9]\d{0,8})", rule):
-                return int(width[1])
+            if re.fullmatch(r"!?bin::[1-9]\d{0,8}", rule):
+                return rule
             raise SpecificationError(
                 f'In {text}, {rule!r} is not supported. Write "bin::2", or list the levels as in '
                 "list(early = 2000:2002)."

@@ -2,6 +2,7 @@
 
 import ast
 import operator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -139,10 +140,11 @@ R_FUNCTIONS = {
     **{f.__name__: f for f in (ifelse, as_numeric, factor, _among, _compared, _decided, _not)},
     "as_integer": lambda values: np.trunc(as_numeric(values)),
     "is_na": lambda values: pd.Series(pd.isna(values)).astype(float),
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": lambda *values: reduce(np.maximum, values),
+    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
     "floor": np.floor,
-    "ceiling": np.ceil,
+    "ceiling": lambda values: np.ceil(values),
     "_modulo": np.mod,
     "_quotient": np.floor_divide,
 }

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 
 from hdfe_pml.errors import SpecificationError
 
@@ -19,6 +19,7 @@ _TOKEN = re.compile(
 _INFIX = {"%in%": "_among", "%%": "_modulo", "%/%": "_quotient"}
 _SIGNS = {"^": "**", "&": " and ", "|": " or "} | {k: f"@ {v} @" for k, v in _INFIX.items()}
 _WORDS = {"TRUE": "True", "FALSE": "False"}
+_CONSTANTS = {"T": "TRUE", "F": "FALSE", "NA": "np.nan"}
 _DOTTED_FUNCTIONS = {"as.factor": "factor", "as.numeric": "as_numeric", "as.double": "as_numeric"}
 _DOTTED_FUNCTIONS |= {"as.integer": "as_integer", "is.na": "is_na"}
 _MODULES, _ACCESSORS = ("np", "contr"), ("dt", "str", "cat", "values", "array", "index", "shape")
@@ -71,6 +72,37 @@ def _name(token: str, is_called: bool, stand_in: Callable[[str], str]) -> str:
     ends = [at for at, part in enumerate(parts) if at and part in _ACCESSORS and parts[0] != "i"]
     end = min([*ends, len(parts) - is_called])
     return token if end == 1 else ".".join([f" {stand_in('.'.join(parts[:end]))}", *parts[end:]])
+
+
+def disambiguated(text: str, names: Sequence[Hashable]) -> str:
+    """With what only the data's `names` can settle: `price.index`, and R's `T`, `F` and `NA`."""
+    folded = {str(name).lower() for name in names}
+
+    def settled(match: re.Match[str]) -> str:
+        token, before, after = (
+            match[0],
+            text[: match.start()].rstrip(),
+            text[match.end() :].lstrip(),
+        )
+        if match.lastgroup != "name" or before.endswith(".") or after.startswith("("):
+            return token
+        if set(token.split(".")[1:]) & set(_ACCESSORS) and token.lower() in folded:
+            return f"`{token}`"
+        if token.endswith(".size") and token.lower() not in folded and token[:-5] in names:
+            return f"({token[:-5]}).size"
+        is_choice = "ifelse(" in before and before.endswith(",") and after[:1] in (",", ")")
+        # Nothing equals NA, and only a number is larger than something.
+        is_value = token != "NA" and re.search(r"(?<![<>])=$", before)
+        if token not in _CONSTANTS or token in names or not (is_choice or is_value):
+            return token
+        if re.search(r"\w\s*=$", before) is None and token.lower() in folded:
+            raise SpecificationError(
+                f"In {text!r}, {token} could be R's constant or a column in another letter case. "
+                f"Write {_CONSTANTS[token]}, or the column's name as the data spell it."
+            )
+        return _CONSTANTS[token]
+
+    return _TOKEN.sub(settled, text) if names else text
 
 
 def call_end(text: str, start: int) -> int:

@@ -32,7 +32,7 @@ from hdfe_pml.design.matrix import (
     require_few_factors,
     require_room_for_dummies,
 )
-from hdfe_pml.design.syntax import plain_name, split_outside_brackets
+from hdfe_pml.design.syntax import plain_name, split_outside_brackets, with_conditions_as_calls
 from hdfe_pml.design.tables import as_regressor, holds_numbers
 from hdfe_pml.errors import DataError, SpecificationError
 
@@ -117,7 +117,7 @@ class FormulaRegressors:
             return cls(tuple(_Product((Expression.of_column(name),)) for name in unique), True)
         from hdfe_pml.design.terms import parse_terms  # formulaic is slow to import
 
-        parsed = parse_terms(text)
+        parsed = parse_terms(with_conditions_as_calls(text))
         terms = tuple(_convert(term) for term in parsed if term.degree > 0)
         return cls(terms, len(terms) < len(parsed))
 

@@ -117,6 +117,15 @@ def with_calls_replaced(text: str, replace: Callable[[str], str]) -> str:
     return "".join(pieces) + text[position:]
 
 
+def with_conditions_as_calls(text: str) -> str:
+    """`x:I(year > 2005)`, for R's `x:(year > 2005)`."""
+    groups = re.finditer(r"(?<![\w.])\((\0+)\)", blank_enclosed(text, _FORMULA_PAIRS))
+    for group in reversed(list(groups)):
+        if re.search(r"[<>]|[=!]=", blank_enclosed(text[slice(*group.span(1))], _FORMULA_PAIRS)):
+            text = f"{text[: group.start()]}I{text[group.start() :]}"
+    return text
+
+
 def without_factor(code: str) -> str:
     """`g`, for `factor(g)`."""
     match = re.fullmatch(r"(?:as\.)?factor\(\s*(`[^`]*`|[\w.]+)\s*\)", code.strip())

@@ -167,6 +167,7 @@ def _statistics(records: Sequence[Record], digits: int) -> Section:
         ],
         "Observations": [f"{record.statistics.nobs:,}" for record in records],
     }
+    rows["Scale of averages"] = [record.staggered.get("scale", "") for record in records]
     for name in dict.fromkeys(line.test for record in records for line in record.diagnostics):
         tests = [{line.test: line.statistic for line in record.diagnostics} for record in records]
         rows[name] = [fixed(test[name], 2) if name in test else "" for test in tests]

@@ -1,5 +1,6 @@
 """Poisson with instruments."""
 
+import math
 from dataclasses import replace
 
 from hdfe_pml.analysis.fitted import FittedRows
@@ -127,11 +128,16 @@ def _explained(record: Record, rows: FittedRows, method: str) -> Record:
             f"The instruments are weak for {in_words(weak)}, with F below {WEAK}, so the estimates "
             "may be biased and the intervals too narrow."
         )
+    if untested := [name for name, line in stages.items() if math.isnan(line.statistic)]:
+        doubts.append(
+            f"The instruments for {in_words(untested)} may be weak: there are too few clusters to "
+            "test them. Use fewer instruments, or cluster more finely."
+        )
     terms = range(sum(len(effect.term_names) for effect in rows.model.effects))
     if (
         method == "additive"
         and terms
-        and any(line.statistic < float("inf") for line in stages.values())
+        and any(line.statistic != math.inf for line in stages.values())
     ):
         size = int(design.base.row_counts[0]) / max(map(Structure(design.base).categories, terms))
         (doubts if size < FEW_ROWS else remarks).append(

@@ -7,17 +7,23 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.analysis.cell_effects import CellEffects
-from hdfe_pml.arrays import Integers, Mask
-from hdfe_pml.design.cells import CellRegressors
+from hdfe_pml.arrays import Integers
+from hdfe_pml.design.cells import CellRegressors, determines
 from hdfe_pml.design.codes import Coder
 from hdfe_pml.design.cohorts import Rows, Timing, read_adoption
 from hdfe_pml.design.formula import parse_ids
 from hdfe_pml.design.joined import JoinedEncoding, JoinedRegressors
-from hdfe_pml.design.model import Model
 from hdfe_pml.design.regressors import FormulaRegressors
 from hdfe_pml.design.rows import count_left_out, read_rows
 from hdfe_pml.design.tables import Workspace, not_on_dask
-from hdfe_pml.errors import SpecificationError, plural, require_choice, warn, whole_number
+from hdfe_pml.errors import (
+    DataError,
+    SpecificationError,
+    plural,
+    require_choice,
+    warn,
+    whole_number,
+)
 from hdfe_pml.estimators.arguments import sharing_arguments
 from hdfe_pml.estimators.pml import FAMILIES, ppml
 from hdfe_pml.estimators.shared import Request
@@ -71,7 +77,7 @@ def staggered(
         treatment: In place of `cohort`, a column that is 1 from that period on, and 0 before.
         control: `"not_yet"` compares with all untreated rows. `"never"` compares with the never
             treated, and estimates effects before treatment too.
-        anticipation: How many periods before treatment may already be affected.
+        anticipation: For how long before treatment there may be an effect, in event time.
         covariates: Terms such as `"size + C(region)"`, with which trends and effects may vary. By
             default, the formula's regressors that are constant within units; `"1"` for none.
         family: `"poisson"`, `"gamma"`, `"gaussian"`, or `"linear"` for least squares.
@@ -106,14 +112,19 @@ def staggered(
         design.covariates.terms
     )
     details += [f"Subset: {subset}"] * isinstance(subset, str)
+    why = "without a comparison" + ", outside the condition" * (subset is not None)
     record = replace(
         record,
         details=tuple(details),
-        remarks=(*adoption.notes, *record.remarks),
+        remarks=(
+            *adoption.notes,
+            *(note.replace("outside the condition", why) for note in record.remarks),
+        ),
         warnings=(*record.warnings, *doubts),
         staggered={
             "cells": cells,
             "control": control,
+            "unit": timing.unit,
             "controls": list(cast(JoinedEncoding, rows.encoding).parts[0].names),
             "references": adoption.references,
             "is_dated": adoption.periods.dtype.kind == "M",
@@ -137,7 +148,7 @@ def _timing(
     if not (isinstance(unit, str) and isinstance(time, str) and isinstance(column, str)):
         raise SpecificationError("unit, time and cohort or treatment must each name a column.")
     ids = (unit,) if unit in request.table.names() else parse_ids(unit, "unit")
-    if len({*ids, time, column}) < len(ids) + 2:
+    if time in (*ids, column) or (cohort is None and column in ids):
         raise SpecificationError("unit, time and cohort or treatment must be different columns.")
     if cohort is None and column in request.model.regressors.variables:
         raise SpecificationError(f"The cells stand for {column!r}. Leave it out of the formula.")
@@ -164,27 +175,28 @@ def _with_cells(
     frame = table.load(
         list(dict.fromkeys([*model.columns, timing.column])), model.labels, model.numbers
     )
+    if not timing.is_dummy and timing.column in model.columns and frame[timing.column].isna().any():
+        raise DataError(
+            f"The model uses {timing.column!r} itself, so it would drop the units where that is "
+            "missing. For never treated, write 0 or a time after the sample."
+        )
     coder = Coder(frame)
     rows, counts = read_rows(model, frame, coder, non_negative=False)
     count_left_out(model, [counts])
     usable = np.ones(len(frame), bool) if rows.usable is None else rows.usable
     adoption, codes = read_adoption(frame, coder, timing, usable)
     units = codes.units[codes.kept]
-    fixed = {n for n in controls.variables if _determines(units, frame[n].to_numpy()[codes.kept])}
+    fixed = {n for n in controls.variables if determines(units, frame[n].to_numpy()[codes.kept])}
+    fixed -= {timing.column, *timing.unit}  # their dummies stand for effects
     if covariates is None:
         given = replace(given, terms=tuple(t for t in controls.terms if set(t.variables) <= fixed))
-    controls = replace(
-        controls,
-        terms=tuple(
-            t for t in controls.terms if t not in given.terms or not set(t.variables) <= fixed
-        ),
-    )
-    has_unit_effects = any(
-        effect.intercept and _determines(coder.interaction(effect.ids).values[codes.kept], units)
-        for effect in model.effects
-    )
+    controls = replace(controls, terms=tuple(t for t in controls.terms if t not in given.terms))
+    terms = [effect.ids for effect in model.effects if effect.intercept]
+    terms += [(name,) for name in controls.ids]
+    levels = [coder.interaction(ids).values[codes.kept] for ids in terms]
+    _require_effects(levels, codes)
+    has_unit_effects = any(determines(level, units) for level in levels)
     design = CellRegressors(timing, adoption, codes, given, has_unit_effects)
-    _require_effects(model, codes.kept, coder, codes)
     model = replace(
         model,
         regressors=JoinedRegressors((controls, design), 2),
@@ -199,21 +211,10 @@ def _with_cells(
     return request._replace(table=workspace, model=model), design
 
 
-def _determines(codes: Integers, values: np.ndarray) -> bool:
-    """Whether rows with the same code have the same value."""
-    others = values if values.dtype.kind in "iufb" else pd.factorize(values)[0]
-    last = np.zeros(codes.max() + 1, others.dtype)
-    last[codes] = others
-    return bool((last[codes] == others).all())
-
-
-def _require_effects(model: Model, kept: Mask, coder: Coder, codes: Rows) -> None:
+def _require_effects(levels: list[Integers], codes: Rows) -> None:
     """Without both, the cells would compare levels and not changes."""
-    terms = [effect.ids for effect in model.effects if effect.intercept]
-    terms += [(name,) for name in model.regressors.ids]
-    levels = [coder.interaction(ids).values[kept] for ids in terms]
     for what, values in ("unit or cohort", codes.cohorts), ("period", codes.periods):
-        if not any(_determines(level, values[kept]) for level in levels):
+        if not any(determines(level, values[codes.kept]) for level in levels):
             raise SpecificationError(
                 f"The formula has no effects by {what}, so this would not be a difference in "
                 "differences. Write it as in 'y ~ 1 | id + year'."

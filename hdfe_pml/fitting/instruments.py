@@ -123,7 +123,8 @@ class Instrumented:
         if self.encoding.parts[ENDOGENOUS].names and not endogenous:
             raise DataError(
                 f"Nothing is left to instrument: {in_words(self.encoding.parts[ENDOGENOUS].names)} "
-                "is collinear with the other regressors and the effects. Absorb fewer."
+                "is collinear with the other regressors and the effects, or separates the zeros. "
+                "Absorb fewer, and see check_separation."
             )
         if len(instruments) < len(endogenous):
             lost = self.lost_instruments

@@ -57,6 +57,10 @@ class Fit(MaketablesPlugin):
     def _whole(self) -> Record:
         return replace(self._counted, variance=self._variance)
 
+    @property
+    def _with_caveat(self) -> Record:
+        return replace(self._record, variance=self._variance)
+
     def __repr__(self) -> str:
         return f"<{self._record.family} fit of {self.formula!r} on {self.nobs:,} observations>"
 
@@ -298,13 +302,15 @@ class Fit(MaketablesPlugin):
             q: Its right side, zeros by default.
         """
         nulls = read_restrictions(self._record.names, self.omitted, flattened(restrictions), R, q)
-        return hypotheses.wald_test(self._record, nulls, self._degrees_of)
+        return hypotheses.wald_test(self._with_caveat, nulls, self._degrees_of)
 
     def lincom(
         self, *combinations: str | Sequence[str] | Mapping[str, str], level: float = 0.95
     ) -> pd.DataFrame:
         """Linear `combinations` such as `"rta + rta_lag"`, with limits at `level`, as in `tidy`."""
-        return hypotheses.delta_table(self._record, combinations, level, True, self._degrees_of)
+        return hypotheses.delta_table(
+            self._with_caveat, combinations, level, True, self._degrees_of
+        )
 
     def nlcom(
         self,
@@ -318,7 +324,7 @@ class Fit(MaketablesPlugin):
                 A dictionary gives them labels.
             level: The confidence level.
         """
-        return hypotheses.delta_table(self._record, functions, level, False, self._degrees_of)
+        return hypotheses.delta_table(self._with_caveat, functions, level, False, self._degrees_of)
 
     def _degrees_of(self, matrix: Floats) -> float:
         degrees = self._record.variance.degrees
@@ -329,7 +335,7 @@ class Fit(MaketablesPlugin):
             return self._rows.joint_degrees(matrix)
         warn(
             "Without the rows, a combination of these many coefficients takes the fewest degrees "
-            "of freedom of any in it. Fit the model again for its own."
+            "of freedom of any in it. Its own may be far fewer: fit the model again for those."
         )
         return float(np.min(np.array(degrees.each)[matrix.any(axis=0)]))
 
@@ -426,8 +432,8 @@ class Fit(MaketablesPlugin):
         from hdfe_pml.analysis.margins import Averaging
 
         averaging = Averaging(flattened(variables), kind, at, over, subset)
-        values, variance = rows_of(self, "margins()").margins(averaging)
-        return hypotheses.margins_table(values, variance, level)
+        values, variances = rows_of(self, "margins()").margins(averaging)
+        return hypotheses.margins_table(values, variances, level, self._variance.caveat)
 
     def reset(self, index: str = "regressors") -> HypothesisTest:
         """Santos Silva and Tenreyro's (2006) RESET: does the squared index add to the model?
@@ -438,7 +444,7 @@ class Fit(MaketablesPlugin):
         """
         require_choice("index", index, ("regressors", "whole"))
         larger = rows_of(self, "reset()").with_squared_index(index == "whole")
-        return hypotheses.reset_test(self._counted, index == "whole", *larger)
+        return hypotheses.reset_test(self._whole, index == "whole", *larger)
 
     def score_bootstrap(
         self,

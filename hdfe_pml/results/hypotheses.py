@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -50,23 +51,31 @@ class HypothesisTest:
 class _Estimates(pd.DataFrame):
     """Prints every column, to the digits of a summary. Any operation gives a plain frame."""
 
+    _caveat = ""
+
     def __repr__(self) -> str:
         if self.empty or not (self.dtypes == np.float64).all():
             return super().__repr__()
         formats = {c: partial(fixed, decimals=n) for c, n in (("z", 2), ("p_value", 3), ("df", 1))}
         names = self.index.nlevels > 1
-        return self.to_string(formatters=formats, float_format=significant, index_names=names)
+        text = self.to_string(formatters=formats, float_format=significant, index_names=names)
+        return "\n".join([text, *textwrap.wrap(self._caveat, 78, subsequent_indent="  ")])
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + f"<p>{escape(self._caveat)}</p>" * bool(self._caveat)
 
 
-def printable(table: pd.DataFrame) -> pd.DataFrame:
-    """A table laid out as `tidy` is, which prints as a summary does."""
-    return _Estimates(table)
+def printable(table: pd.DataFrame, caveat: str = "") -> pd.DataFrame:
+    """A table laid out as `tidy` is, which prints as a summary does, and with any caveat."""
+    estimates = _Estimates(table)
+    estimates._caveat = caveat
+    return estimates
 
 
 def _wald_outcome(
     name: str, nulls: tuple[str, ...], chi2: float, count: int, degrees: float | None, *notes: str
 ) -> HypothesisTest:
-    p_value = wald_p_value(chi2, count, degrees)
+    p_value, notes = wald_p_value(chi2, count, degrees), tuple(filter(None, notes))
     if degrees is None:
         return HypothesisTest(f"{name} (chi-squared)", nulls, chi2, count, p_value, notes)
     left = degrees - count + 1
@@ -91,7 +100,7 @@ def wald_test(record: Record, restrictions: Restrictions, degrees_of: DegreesOf)
             "when there are too few clusters. Test fewer, or use another variance."
         )
     degrees = None if variance.degrees is None else degrees_of(matrix)
-    return _wald_outcome("Wald test", texts, statistic, len(gaps), degrees, *notes)
+    return _wald_outcome("Wald test", texts, statistic, len(gaps), degrees, *notes, variance.caveat)
 
 
 def delta_table(
@@ -117,16 +126,25 @@ def delta_table(
         degrees_of(row[None]) if error > 0 else math.nan
         for row, error in zip(gradients, errors, strict=True)
     ]
-    return _Estimates(coefficient_table(estimates, errors, level, degrees=degrees))
+    return printable(
+        coefficient_table(estimates, errors, level, degrees=degrees), record.variance.caveat
+    )
 
 
-def margins_table(values: pd.Series, variance: Variance, level: float) -> pd.DataFrame:
-    """Warns of any that has no error."""
-    if variance.missing.any():
+def margins_table(
+    values: pd.Series, variances: Sequence[Variance], level: float, caveat: str
+) -> pd.DataFrame:
+    """With the largest error of each. Warns of any that has none."""
+    variance, errors = variances[0], np.array([each.errors() for each in variances])
+    largest = np.nan_to_num(errors).argmax(axis=0), np.arange(len(values))
+    if np.isnan(errors[largest]).any():
         reasons = variance.reasons([str(label) for label in values.index])
         warn(" ".join(reasons or variance.notes + variance.remarks))
-    errors = pd.Series(variance.errors(), values.index)
-    return _Estimates(coefficient_table(values, errors, level, degrees=variance.each_degrees))
+    degrees = variance.degrees and np.array([each.each_degrees for each in variances])[largest]
+    table = coefficient_table(
+        values, pd.Series(errors[largest], values.index), level, False, degrees
+    )
+    return printable(table, caveat)
 
 
 def reset_test(
@@ -146,6 +164,8 @@ def reset_test(
         f"Variance: {variance.label}.",
         *doubts,
     )
+    if record.variance.caveat:
+        notes += (f"{record.variance.caveat} As it is, this test rejects too often.",)
     if record.effects and is_whole:
         notes += ("Effects estimated from few rows each make this test reject too often.",)
     index = "index" if is_whole or not record.effects else "index of the regressors"

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from hdfe_pml.results.record import LINEAR, AbsorbedTerm, Record
@@ -23,8 +24,7 @@ def summarise(record: Record, level: float, irr: bool) -> Summary:
         ("Observations", f"{record.statistics.nobs:,}"),
         ("Residual df", f"{record.df_resid:,}"),
         *[("Clusters", clusters)] * bool(clusters),
-        (f"Wald chi2({record.df_model})", fixed(record.chi2, 2)),
-        ("Prob, by F" if record.variance.degrees else "Prob > chi2", fixed(record.chi2_pvalue, 4)),
+        *_joint_test_rows(record),
         *_goodness_rows(record),
         ("Iterations", str(record.convergence.iterations)),
     ]
@@ -49,6 +49,18 @@ def summarise(record: Record, level: float, irr: bool) -> Summary:
     title = f"{record.family} pseudo-maximum likelihood"
     title = "Ordinary least squares" if record.family == LINEAR else title
     return Summary(title, description, statistics, tables, [*notes, *record.notes, *record.caveats])
+
+
+def _joint_test_rows(record: Record) -> list[tuple[str, str]]:
+    """Where tests use F, its degrees of freedom are at hand only for a few slopes."""
+    count, degrees, p_value = record.df_model, record.variance.degrees, record.chi2_pvalue
+    if degrees is None or not count:
+        return [(f"Wald chi2({count})", fixed(record.chi2, 2)), ("Prob > chi2", fixed(p_value, 4))]
+    if not (hotelling := degrees.of(np.eye(count, len(record.estimates))) or 0) > count - 1:
+        return []
+    left = hotelling - count + 1
+    statistic = fixed(record.chi2 * left / (hotelling * count), 2)
+    return [(f"Wald F({count}, {left:.1f})", statistic), ("Prob > F", fixed(p_value, 4))]
 
 
 def _goodness_rows(record: Record) -> list[tuple[str, str]]:

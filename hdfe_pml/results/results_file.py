@@ -138,8 +138,8 @@ def _require_path(path: object) -> None:
         raise SpecificationError(f'Give a path such as "fit.json", not a {type(path).__name__}.')
 
 
-def load_record(path: str | os.PathLike[str]) -> Record:
-    """Reads numbers and text, and runs nothing."""
+def load_records(path: str | os.PathLike[str]) -> dict[str, Record]:
+    """By title, which is empty unless the file has several. Reads numbers and text only."""
     _require_path(path)
     try:
         content = resolved(path).read_bytes()
@@ -151,7 +151,10 @@ def load_record(path: str | os.PathLike[str]) -> Record:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise _damaged(path, f"it is cut short, or is not JSON ({error})") from None
-    return from_document(document, path)
+    parts = document.values() if isinstance(document, dict) else ()
+    if parts and all(isinstance(part, dict) and "checksum" in part for part in parts):
+        return {title: from_document(part, path) for title, part in document.items()}
+    return {"": from_document(document, path)}
 
 
 def from_document(document: Any, source: object) -> Record:

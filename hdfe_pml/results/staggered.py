@@ -39,6 +39,11 @@ class StaggeredFit(Fit):
     def _cells(self) -> Sequence[Mapping[str, Any]]:
         return self._record.staggered["cells"]
 
+    @property
+    def _counted_cells(self) -> list[int]:
+        """All but those whose rows are in levels with no positive outcome."""
+        return [at for at, c in enumerate(self._cells) if c["weight"] or c["probe"] is None]
+
     @cached_property
     def _variance(self) -> Variance:
         variance = self._record.variance
@@ -76,9 +81,8 @@ class StaggeredFit(Fit):
             table = simultaneous_limits(table, record.variance.reported(), level)
         labels = pd.Index(list(groups), name=by)
         is_dated = self._record.staggered["is_dated"] and by in ("cohort", "period")
-        return printable(
-            table.reindex(record.terms).set_axis(pd.to_datetime(labels) if is_dated else labels)
-        )
+        table = table.reindex(record.terms).set_axis(pd.to_datetime(labels) if is_dated else labels)
+        return printable(table, self._variance.caveat)
 
     def averages(
         self,
@@ -103,8 +107,8 @@ class StaggeredFit(Fit):
         if self._record.staggered["control"] != "never":
             return self._with_never_treated().pretrend_test(by)
         groups: Groups = {}
-        for at, cell in enumerate(self._cells):
-            if cell["is_before"] and (cell["weight"] or cell["probe"] is None):
+        for at in self._counted_cells:
+            if (cell := self._cells[at])["is_before"]:
                 groups.setdefault(at if by == "cell" else cell["event"], []).append(at)
         if not groups:
             raise SpecificationError("No cohort has two untreated periods, so there is no test.")
@@ -146,6 +150,30 @@ class StaggeredFit(Fit):
             'For the effects in a staggered fit, use aggregate(scale="level").'
         )
 
+    def _for_prediction(self, new: object, with_effects: bool = True) -> object:
+        """Rows keep the timing of the fit, so another one must not pass in silence."""
+        from hdfe_pml.analysis.prediction import PREDICTIONS
+        from hdfe_pml.design.dataset import index_of
+        from hdfe_pml.design.tables import Table
+
+        if new is None or self._call is None or (isinstance(new, str) and new in PREDICTIONS):
+            return new
+        given, table = self._call.arguments, Table.of(new)
+        column = given.get("cohort") or given["treatment"]
+        if column in table.names():
+            ids = [*self._record.staggered["unit"], given["time"]]
+            columns = list(dict.fromkeys([*ids, column]))
+            ours, theirs = (
+                t.load(columns, ids).drop_duplicates() for t in (self._call.table, table)
+            )
+            seen, same = (index_of(theirs[c]).isin(index_of(ours[c])) for c in (ids, columns))
+            if (seen & ~same & theirs[column].notna()).any():
+                raise SpecificationError(
+                    f"{column!r} differs from the fit's, whose timing predict() keeps. For the "
+                    'effect of the treatment, use aggregate(scale="level").'
+                )
+        return new
+
     def _with_never_treated(self) -> "StaggeredFit":
         rows, call = rows_of(self, "With not-yet-treated controls, pretrend_test()"), self._call
         assert call is not None
@@ -163,13 +191,9 @@ class StaggeredFit(Fit):
         ranges = _checked(pool, by)
         groups: Groups = {}
         order = "event" if by == "overall" else by
-        for at, cell in sorted(enumerate(self._cells), key=lambda pair: pair[1][order]):
-            is_counted = cell["weight"] > 0 or cell["probe"] is None
-            if (
-                is_counted
-                and (by == "event" or cell["event"] >= 0)
-                and not (skips and self._flaw([at]))
-            ):
+        for at in sorted(self._counted_cells, key=lambda at: self._cells[at][order]):
+            cell = self._cells[at]
+            if (by == "event" or cell["event"] >= 0) and not (skips and self._flaw([at])):
                 label: Any = "overall" if by == "overall" else cell[by]
                 label = next((name for name, low, high in ranges if low <= label <= high), label)
                 groups.setdefault(label, []).append(at)
@@ -181,7 +205,7 @@ class StaggeredFit(Fit):
         """Why an average has no estimate."""
         cells = [self._cells[at] for at in group]
         if lost := [cell for cell in cells if cell["probe"] is None]:
-            return f"{SEPARATED}: no finite estimate, for the zeros of {_named(lost)}"
+            return f"{SEPARATED}: no finite estimate, for zeros or lone rows in {_named(lost)}"
         if (
             abs(np.average([c["probe"] for c in cells], weights=[c["weight"] for c in cells]))
             > VISIBLE
@@ -217,16 +241,8 @@ class StaggeredFit(Fit):
             doubts.append(f"There is no standard error for {in_words(bare)}: {NO_ERROR}")
         for doubt in doubts:
             warn(doubt)
-        skipped = [
-            c
-            for at, c in enumerate(self._cells)
-            if skips and (c["weight"] or c["probe"] is None) and self._flaw([at])
-        ]
-        doubts += (
-            [f"The averages leave out {_named(skipped)}, which have no estimate."]
-            if skipped
-            else []
-        )
+        if skipped := [self._cells[at] for at in self._counted_cells if skips and self._flaw([at])]:
+            doubts.append(f"The averages leave out {_named(skipped)}, which have no estimate.")
         levels = {
             str(label): min(self._cells[at]["event"] for at in g) for label, g in groups.items()
         }

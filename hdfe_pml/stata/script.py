@@ -12,9 +12,8 @@ from hdfe_pml.stata.expressions import parse_expression
 from hdfe_pml.stata.syntax import unquoted
 from hdfe_pml.stata.variables import Columns
 
-_STRING_OR_COMMENT = re.compile(
-    r'"[^"\n]*"|/\*.*?\*/|(?<!\S)///[^\n]*\n?|(?<!\S)//[^\n]*|^[ \t]*\*[^\n]*', re.S | re.M
-)
+_STRING_OR_COMMENT = re.compile(r'"[^"\n]*"|/\*|(?<!\S)///[^\n]*\n?|(?<!\S)//[^\n]*')
+_COMMENT_MARK = re.compile(r"/\*|\*/")
 _DELIMIT = re.compile(
     r"(?m)^[ \t]*(?:\. )?#d(?:e|el|eli|elim|elimi|elimit)?\b[ \t]*(;|cr\b)?[ \t;]*"
 )
@@ -60,38 +59,54 @@ def read_script(text: str, given: Mapping[str, str], columns: Columns) -> Script
         elif (match := _PANEL.fullmatch(statement)) and not is_last:
             panel = _declared(statement, *match.groups())
         elif is_last:
+            statement = re.sub(r"""`("[^"]*")'""", r"\1", statement)
             command = re.sub(r'("[^"]*")|\s+', lambda match: match[1] or " ", statement).strip()
             return Script(command, panel, macros.count > 0)
         else:
+            other = statements[number] if "ppmlhdfe" in statement else statement
             raise SpecificationError(
-                f"The text holds more than one command, {statement[:40]!r} among them. Only local, "
-                "global and xtset may come before ppmlhdfe: write loops and data steps in Python, "
-                "and end continued lines with ///."
+                f"The text holds more than one command, {other[:40]!r} among them. Only local, "
+                "global and xtset may come before ppmlhdfe, and nothing after it: write loops and "
+                "data steps in Python, and end continued lines with ///."
             )
     raise SpecificationError(
         "The text has no command, and names no outcome. Write it as in 'ppmlhdfe y x, absorb(id)'."
     )
 
 
-def _statements(text: str) -> Iterator[str]:
-    def uncommented(match: re.Match[str]) -> str:
-        is_last = not text[match.end() :].strip()
-        if is_last and match[0].startswith("///") and match[0].strip("/ \t\r\n"):
+def _uncommented(text: str) -> str:
+    """Without `//`, `///` and `/* */`, which nests."""
+    pieces, position = list[str](), 0
+    while match := _STRING_OR_COMMENT.search(text, position):
+        pieces += text[position : match.start()], match[0] if match[0][0] == '"' else " "
+        position, depth = match.end(), int(match[0] == "/*")
+        while depth:
+            if (mark := _COMMENT_MARK.search(text, position)) is None:
+                raise SpecificationError("A comment that opens with /* lacks its */. Add it.")
+            position, depth = mark.end(), depth + (1 if mark[0] == "/*" else -1)
+        if (
+            match[0].startswith("///")
+            and match[0].strip("/ \t\r\n")
+            and not text[position:].strip()
+        ):
             raise SpecificationError(
                 f"No line follows {match[0].strip()!r}, and Stata would read that text as a "
                 "comment. Break the line after ///, or remove the ///."
             )
-        return match[0] if match[0].startswith('"') else " "
+    return "".join(pieces) + text[position:]
 
-    first, *rest = _DELIMIT.split(_STRING_OR_COMMENT.sub(uncommented, text))
+
+def _statements(text: str) -> Iterator[str]:
+    """A star makes a comment only at the start of one, and then of all of it."""
+    first, *rest = _DELIMIT.split(_uncommented(text))
     # Text that ends with a semicolon was under #delimit ; even if that line was left behind.
-    marks = [";" if first.rstrip().endswith(";") else None, *rest[::2]]
+    lines = [line.strip() for line in first.splitlines() if line.strip()[:1] not in ("", "*")]
+    marks = [";" if lines and lines[-1].endswith(";") else None, *rest[::2]]
     for mark, part in zip(marks, [first, *rest[1::2]], strict=True):
-        ending = ";" if mark == ";" else r"\n\r;"
-        for statement in re.findall(rf'(?:"[^"\n]*"|[^{ending}])+', part):
-            statement = re.sub(r"[\r\n]", " ", statement).strip().removeprefix(". ")
-            if statement and not statement.startswith("*"):
-                yield statement
+        ending = ";" if mark == ";" else r"\n\r"
+        pattern = rf'(?:\. )?\*[^{ending}]*|((?![\s;])(?:"[^"\n]*"|[^{ending};])+)'
+        for statement in filter(None, re.findall(pattern, part)):
+            yield re.sub(r"[\r\n]", " ", statement).strip().removeprefix(". ")
 
 
 def _declared(
@@ -116,7 +131,10 @@ class _Macros:
                 f"The definition of the macro {name!r} is not supported. Work out its contents in "
                 "Python, and give them in macros=."
             )
-        self.values[scope][name] = _computed(rest[1:]) if rest[:1] == "=" else unquoted(rest)
+        if rest[:1] == "=":
+            self.values[scope][name] = _computed(rest[1:])
+        else:  # the outer quotes go, whatever is between them
+            self.values[scope][name] = rest[1:-1] if re.fullmatch('".*"', rest) else unquoted(rest)
 
     def expanded(self, text: str) -> str:
         """Innermost first, and locals before globals, so that $x`i' is $x1 as in Stata."""

@@ -87,7 +87,9 @@ def split_prefixes(text: str, columns: Collection[str]) -> tuple[str | None, str
         word = re.split(r"[^\w]", prefix)[0]
         if word in ("bootstrap", "bs", "bstrap") and resampling is None:
             resampling = prefix.removeprefix(word)
-        elif word not in ("eststo", "_eststo") and prefix not in ("", "xi"):
+        elif word == "xi":
+            text = _without_xi(prefix, text)
+        elif prefix and word not in ("eststo", "_eststo", "version"):
             remedy = " To fit each group, use hp.fit_many with split=." * word.startswith("by")
             raise SpecificationError(
                 f"The prefix {word!r} is not supported. Only quietly, noisily, capture, eststo, xi "
@@ -100,7 +102,15 @@ def split_prefixes(text: str, columns: Collection[str]) -> tuple[str | None, str
     return resampling, text
 
 
+def _without_xi(prefix: str, text: str) -> str:
+    """Its `i.a*x` and `i.a*i.b` are interactions, and not wildcards."""
+    if prefix.strip() != "xi":
+        raise SpecificationError("xi takes no options here. For every level, write ibn.a.")
+    return re.sub(r"(?<![\w.])(i\.\w+)\*(i\.)?(?=\w)", lambda m: f"{m[1]}##{m[2] or 'c.'}", text)
+
+
 def _take_weight(text: str) -> tuple[str, str | None, str | None]:
+    text = re.sub(r'("[^"]*")|\[\s*\]', lambda match: match[1] or " ", text)  # an empty macro's
     found = [
         (brackets, parts)
         for brackets in re.finditer(r"\[\0*\]", outline(text))

@@ -10,7 +10,7 @@ from typing import Any
 from hdfe_pml.errors import DataError
 from hdfe_pml.results.fit import Fit, record_of
 from hdfe_pml.results.record import Record
-from hdfe_pml.results.results_file import as_document, from_document, load_record
+from hdfe_pml.results.results_file import as_document, from_document, load_records
 from hdfe_pml.results.staggered import StaggeredFit
 from hdfe_pml.stata.result import StataFit
 
@@ -29,7 +29,15 @@ def load(path: str | os.PathLike[str]) -> Fit:
     Raises:
         DataError: If the file is missing, damaged or from a newer release.
     """
-    return _without_rows(load_record(path))
+    first, *others = load_all(path).values()
+    if others:
+        raise DataError(f"{path} holds several fits. Show them with hdfe-pml table, or save each.")
+    return first
+
+
+def load_all(path: str | os.PathLike[str]) -> dict[str, Fit]:
+    """By title, which is empty unless the command line fitted several models."""
+    return {title: _without_rows(record) for title, record in load_records(path).items()}
 
 
 def _without_rows(record: Record) -> Fit:

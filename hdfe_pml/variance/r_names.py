@@ -43,15 +43,14 @@ def named_variance(text: str, model: Model | None) -> VarianceKind | None:
         return Clustered(terms) if name == "" or name in _WAYS else None
     if name not in _WAYS or model is None:
         return _PLAIN_OR_MODEL.get(name)
-    defaults = [model.panel.ids, (model.panel.time,)] if model.panel else []
-    defaults = (
-        defaults if len(defaults) >= _WAYS[name] else [effect.ids for effect in model.effects]
-    )
-    if len(defaults) < _WAYS[name]:
-        raise SpecificationError(
-            f'vcov={text!r} needs more effects. Name the clusters, as in "~id".'
-        )
-    return Clustered([_term(ids) for ids in defaults[: _WAYS[name]]])
+    ways = _WAYS[name]
+    sources = [[effect.ids for effect in model.effects]]
+    sources += [[model.panel.ids, (model.panel.time,)]] if model.panel else []
+    guesses = {frozenset(map(frozenset, s[:ways])): s[:ways] for s in sources if len(s) >= ways}
+    if len(guesses) != 1:
+        cause = "could mean the effects or the panel" if guesses else "needs more effects"
+        raise SpecificationError(f'vcov={text!r} {cause}. Name the clusters, as in "~id".')
+    return Clustered([_term(ids) for ids in guesses.popitem()[1]])
 
 
 def _term(ids: tuple[str, ...]) -> str:

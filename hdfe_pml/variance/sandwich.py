@@ -29,6 +29,10 @@ class VarianceKind(ABC):
         """The terms whose levels it takes as independent. None stands for single observations."""
         return ()
 
+    def most_clusters(self, scores: Scores) -> float:
+        """A bound on their effective number, if its `units` are not independent after all."""
+        return np.inf
+
     def prepared(self, scores: Scores) -> "VarianceKind":
         """With whatever serves all the statistics of these scores' fit."""
         return self

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.absorb.kernels import (
@@ -23,6 +24,7 @@ from hdfe_pml.absorb.kernels import (
 from hdfe_pml.absorb.moments import spread
 from hdfe_pml.arrays import Floats, Integers, smallest_pivot, sums_by_code
 from hdfe_pml.design.dataset import Tally
+from hdfe_pml.design.indicators import level_text
 from hdfe_pml.errors import DataError
 from hdfe_pml.existence.sample import unit_weights
 from hdfe_pml.fitting.estimation import Estimation
@@ -112,6 +114,15 @@ class Scores(ABC):
         joint, present = joined(codes), np.zeros(size, bool)
         present[joint] = True
         return (np.cumsum(present) - 1)[joint]
+
+    def country_codes(self, pair: Ids, purpose: str) -> tuple[Integers, Integers, pd.Index]:
+        """For each row's two sides, their places among one sorted set of labels."""
+        (first, ours), (second, theirs) = (self.row_labels(name, purpose) for name in pair)
+        labels = np.concatenate([ours.astype(object), theirs.astype(object)])
+        if len({isinstance(label, str) for label in labels}) > 1:  # 7 on one side, "7" on the other
+            labels = np.array(list(map(level_text, labels)), object)
+        codes, countries = pd.factorize(labels, sort=True)
+        return codes[first], codes[len(ours) + second], pd.Index(countries)
 
     def row_labels(self, name: str, purpose: str) -> tuple[Integers, np.ndarray]:
         """Each row's code in one column, and an array of the value that each code stands for."""

@@ -1,6 +1,6 @@
 """Variances for rows that lie close in time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class NeweyWest(_Serial):
     time: str
     panel: str | None = None
     lags: int | None = None
-    by_rank: bool = False
+    by_rank: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -111,7 +111,7 @@ class DriscollKraay(_Serial):
 
     time: str
     lags: int | None = None
-    by_rank: bool = False
+    by_rank: bool = field(default=False, repr=False)
 
     @property
     def units(self) -> tuple[Ids, ...]:

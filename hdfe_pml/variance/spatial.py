@@ -57,6 +57,15 @@ class Conley(VarianceKind):
         """Places, though near ones are not independent either."""
         return (self.ids,)
 
+    def most_clusters(self, scores: Scores) -> float:
+        """The places, over the mean number within the cutoff of one."""
+        from scipy.spatial import KDTree
+
+        tree = KDTree(self._points(scores, scores.row_codes(self.ids, _PURPOSE)))
+        chord = 2 * np.sin(min(self.cutoff / RADII["stata"], np.pi) / 2)
+        some = tree.data[tree.indices[:: max(tree.n // 2000, 1)]]
+        return float(tree.n / tree.query_ball_point(some, chord, return_length=True).mean())
+
     def estimate(self, scores: Scores, convention: str) -> Variance:
         """Scaled as robust errors are."""
         places = scores.row_codes(self.ids, _PURPOSE)

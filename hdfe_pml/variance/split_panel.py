@@ -5,7 +5,6 @@ from copy import copy
 from itertools import product
 
 import numpy as np
-import pandas as pd
 
 from hdfe_pml.arrays import Floats, Integers
 from hdfe_pml.design.panels import Panel
@@ -47,14 +46,13 @@ class SplitPanel:
             self.sides = self._countries(panel)
 
     def _countries(self, panel: Panel) -> tuple[Integers, Integers]:
-        (first, ours), (second, theirs) = (self.scores.row_labels(n, _PURPOSE) for n in panel.ids)
-        codes = pd.factorize(np.concatenate([ours, theirs]))[0]
-        if (codes[first] == codes[len(ours) + second]).any():
+        exporters, importers, _ = self.scores.country_codes(panel.ids, _PURPOSE)
+        if (exporters == importers).any():
             raise DataError(
                 "The split-panel jackknife does not hold with home sales, which two of its four "
                 'panels would lack. Leave them out, or use method="control_function".'
             )
-        return codes[first], codes[len(ours) + second]
+        return exporters, importers
 
     def corrected(self, weights: Floats, whole: Floats) -> Floats:
         """From one random split. `whole` is the estimate at these weights."""

@@ -105,7 +105,9 @@ def test_intervals_include_the_effects(effects, largest_panel, panel, any_blocks
     dense = Dummies(panel, ["x1", "x2"], effects, ["g"])
     new = panel[:20].assign(b=panel["b"][20:40].to_numpy(), x1=2.0, t=2012, u=1.5)
     table = fit.predict_interval(new, "eta")
-    np.testing.assert_allclose(table["std_error"], dense.index_errors(new), 1e-6)
+    robust = Dummies(panel.assign(row=range(len(panel))), ["x1", "x2"], effects, ["row"])
+    expected = np.maximum(dense.index_errors(new), robust.index_errors(new))
+    np.testing.assert_allclose(table["std_error"], expected, 1e-6)
     means = fit.predict_interval(new, level=0.9)
     np.testing.assert_allclose(means["estimate"], fit.predict(new))
     np.testing.assert_allclose(

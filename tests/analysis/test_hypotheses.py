@@ -173,6 +173,6 @@ def test_reset_without_effects(panel):
 
 
 def test_tables_print_every_column(fit):
-    header, row = repr(fit.lincom({"a long label " * 4: "1e9 * x1"})).splitlines()
+    header, row = repr(fit.lincom({"a long label " * 4: "1e9 * x1"})).splitlines()[:2]
     assert header.split() == list(fit.tidy().columns)
     assert row.split()[-3] == "0.000"

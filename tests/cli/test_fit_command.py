@@ -76,7 +76,8 @@ def test_help_has_every_option_of_the_library(run):
     settings = hp.Solver, hp.DataFile, hp.Dyadic, hp.NeweyWest, hp.DriscollKraay, hp.Bootstrap
     names = {field.name for kind in settings for field in fields(kind)}
     names |= set(inspect.signature(hp.ppml).parameters)
-    for name in names - {"path", "formula", "data", "solver"}:
+    # by_rank comes with fixest's spelling of --vcov.
+    for name in names - {"path", "formula", "data", "solver", "by_rank"}:
         assert f"--{name.replace('_', '-')} " in out
     assert "firm[[t]]" in out
 

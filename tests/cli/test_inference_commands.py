@@ -77,3 +77,10 @@ def test_several_models(run, refused, data):
 def test_macros(run, data):
     out = run("stata", "data.csv", "ppmlhdfe y $x", "--macro", "x=x1 x2", "--format", "json").out
     assert [line["term"] for line in json.loads(out)["coefficients"]] == ["x1", "x2", "Intercept"]
+
+
+def test_margins_keep_columns_of_one_name_apart(run, data):
+    data.assign(z=data["x2"]).to_csv("data.csv", index=False)
+    flags = ["--variable", "x1", "--at", "z=0,1", "--over", "z", "--format", "csv"]
+    status, out, _ = run("margins", "data.csv", "y ~ x1 + z | a", *flags)
+    assert (status, out.replace('"', "").split(",")[:4]) == (0, ["term", "_z", "__z", "estimate"])

@@ -51,3 +51,12 @@ def test_files_go_side_by_side(run, fits):
 )
 def test_what_cannot_be_tabulated_is_refused(refused, fits, arguments, cause):
     assert cause in refused("table", *arguments)
+
+
+def test_a_file_of_several_models(run):
+    assert run("fit", "data.csv", "y ~ csw(x1, x2) | a", "--output", "all.json").status == 0
+    status, out, _ = run("table", "all.json")
+    fits = hp.fit_many("y ~ csw(x1, x2) | a", "data.csv")
+    assert (status, out.strip()) == (0, str(hp.table({f"all: {t}": f for t, f in fits.items()})))
+    with pytest.raises(hp.DataError, match="several fits"):
+        hp.load("all.json")

@@ -39,6 +39,9 @@ TERMS = {
     "I(2 * g %% 3)": lambda d: 2 * (d.g % 3),
     "as.integer(3 * u)": lambda d: np.trunc(3 * d.u),
     "pmax(u, 0)": lambda d: d.u.clip(0),
+    "pmax(u, 0, w - 1)": lambda d: np.maximum(d.u.clip(0), d.w - 1),
+    "log(w, n + 1)": lambda d: np.log(d.w) / np.log(d.n + 1),
+    "log(w, base=10)": lambda d: np.log10(d.w),
     "ifelse(d == 0, 0, m)": lambda d: d.m.fillna(0),
     "ifelse(is.na(m), 1, m)": lambda d: d.m.fillna(1),
     "ifelse(m > 0, u, 0)": lambda d: d.m.clip(0),
@@ -152,7 +155,7 @@ def test_a_subset_keeps_a_files_leading_zeros(frame, tmp_path):
     ],
 )
 def test_names_of_variances(text, same, frame):
-    fit = hp.ppml("y ~ x1 | a", frame, vcov=text, panel_id=["id", "year"])
+    fit = hp.ppml("y ~ x1 | id", frame, vcov=text, panel_id=["id", "year"])
     assert_same(fit, fit.with_vcov(same))
 
 
@@ -176,3 +179,43 @@ def test_names_of_variances(text, same, frame):
 def test_refusals(term, options, message, frame):
     with pytest.raises(hp.HdfeError, match=message):
         hp.ppml(f"y ~ {term} | a", frame, **options)
+
+
+@pytest.mark.parametrize(
+    ("term", "values"),
+    [
+        ("i(on, ref=FALSE)", "on"),
+        ("i(on, ref=F)", "on"),
+        ("i(on, 'FALSE')", "on"),
+        ("i(x2, ref=FALSE)", "x2"),
+        ("i(on, u, ref=0)", "on * u"),
+        ("log(w.index)", "log(n)"),
+        ("i(w.cat, ref=FALSE)", "on"),
+        ("ifelse(u > 0, T, F)", "u > 0"),
+        ("ifelse(c == 1, NA, u)", "u.mask(c == 1)"),
+        ("u:(year > 2005)", "u * (year > 2005)"),
+        ('i(year, bin="bin::12")', "(year >= 2004) * 1 + (year >= 2016) * 1"),
+        ('i(year, bin="!bin::5")', "year >= 2010"),
+        ("i(year, keep=2017:2030)", "year == 2018"),
+    ],
+)
+def test_spellings_that_could_be_misread(term, values, frame):
+    frame = frame.drop(columns=["t", "f"], errors="ignore").assign(on=frame["u"] > 0)
+    frame = frame.assign(**{"w.index": frame["n"], "w.cat": frame["on"]})
+    made = "C(made)" if "bin::12" in term else "made"
+    expected = hp.ppml(f"y ~ {made} | a", frame.assign(made=1.0 * frame.eval(values)))
+    assert_same(hp.ppml(f"y ~ {term} | a", frame), expected)
+
+
+@pytest.mark.parametrize(
+    ("term", "options", "message"),
+    [
+        ("np.exp(u, w)", {}, "too many arguments"),
+        ("sqrt(w, u)", {}, "too many arguments"),
+        ("I(x2 == T)", {}, "Write TRUE"),
+        ("u", {"vcov": "cluster", "panel_id": "id + year"}, "effects or the panel"),
+    ],
+)
+def test_what_is_ambiguous_is_refused(term, options, message, frame):
+    with pytest.raises(hp.SpecificationError, match=message):
+        hp.ppml(f"y ~ {term} | a", frame.assign(t=1), **options)

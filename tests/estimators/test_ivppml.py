@@ -72,7 +72,9 @@ def test_additive_moments_on_explicit_dummies(
     np.testing.assert_allclose(fit.coef()[:count], theta[:count], rtol=1e-7)
     np.testing.assert_allclose(fit.se()[:count], errors[:count], rtol=1e-6)
     np.testing.assert_allclose(fit.predict(), np.exp(x @ theta + offset), rtol=1e-6)
-    np.testing.assert_allclose(fit.predict(data.head(9)), fit.predict().head(9), rtol=1e-6)
+    np.testing.assert_allclose(
+        fit.predict(data.head(9).drop(columns=instruments)), fit.predict().head(9), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("is_weighted", [False, True])
@@ -146,6 +148,14 @@ def test_the_bias_is_announced_and_results_are_kept(data, tmp_path):
     for again in hp.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)):
         assert str(again.summary()) == str(fit.summary())
         pd.testing.assert_frame_equal(again.diagnostics, fit.diagnostics)
+
+
+def test_instruments_that_are_weak_or_cannot_be_tested_get_a_warning(data):
+    with pytest.warns(hp.HdfeWarning, match="weak for x1"):
+        hp.ivppml("y ~ x2 | id | x1 ~ w", data, "control_function")
+    with pytest.warns(hp.HdfeWarning) as heard:
+        hp.ivppml(f"{FORMULA} + z2 + w + x3", data.assign(g=data["id"] % 3), cluster="g")
+    assert any("too few clusters to test" in str(warning.message) for warning in heard)
 
 
 def test_no_root_is_an_error():

@@ -169,4 +169,4 @@ def test_summary_shows_the_numbers_and_escapes_names(panel):
     )
     assert "clustered by a" in text
     assert "Nested within a cluster" in text
-    assert '<td style="text-align:left">&lt;b&gt;' in fit.summary()._repr_html_()
+    assert ">&lt;b&gt;</td>" in fit.summary()._repr_html_()

@@ -207,6 +207,9 @@ def test_another_variance_needs_no_refit(data):
         ("x = x", {"treatment": "on", "cohort": "first"}, "either cohort= or treatment="),
         ("x = x", {"formula": "y ~ on | id + year", "treatment": "on"}, "Leave it out"),
         ("x = x", {"formula": "y ~ x | id"}, "no effects by period"),
+        ("first = first.mask(first == 0)", {"formula": "y ~ x | first + year"}, "write 0"),
+        ("year = year - 2003\nfirst = (first - 2003).mask(first == 0)", {}, "also a period"),
+        ("year = year - 2001\nfirst = (id % 3).mask(id < 9)", {}, "also a period"),
         ("x = x", {"control": "later"}, "not_yet"),
         ("x = x", {"cohort": "frist"}, "first"),
     ],
@@ -214,6 +217,71 @@ def test_another_variance_needs_no_refit(data):
 def test_bad_designs_are_refused(data, change, options, message):
     with pytest.raises(hp.HdfeError, match=message):
         fit_of(data.eval(change), **options)
+
+
+def test_a_covariate_that_varies_has_a_slope_in_every_period(data):
+    fit = fit_of(data, "y ~ 1 | id + year", covariates="x")
+    data["v"], data["x"] = data["x"], data["x"] * (data["year"] == 2001)
+    dense, event, gradients = by_hand(data, covariate="v")
+    np.testing.assert_allclose(
+        fit.aggregate()[COLUMNS], [average(dense, gradients, event >= 0)], rtol=1e-6
+    )
+
+
+def test_zeros_in_part_of_a_cell_leave_it_undefined(data):
+    data["north"] = data["id"] % 8 < 4
+    data.loc[data.eval("north and first == 2005 and year == 2006"), "y"] = 0
+    with pytest.warns(hp.HdfeWarning):
+        fit = fit_of(data, covariates="north")
+    with pytest.warns(hp.HdfeWarning, match="cohort 2005 in 2006"):
+        assert fit.aggregate(scale="level")["estimate"].isna().all()
+
+
+def test_a_date_belongs_to_the_period_that_holds_it(data):
+    firsts = pd.to_datetime(data["first"].replace({0: 2020}).astype(str) + "-03-02")
+    years = pd.to_datetime(data["year"].astype(str))
+    fit = fit_of(data.assign(year=years.dt.to_period("Y"), first=firsts))
+    pd.testing.assert_frame_equal(fit.aggregate("event"), fit_of(data).aggregate("event"))
+    with pytest.warns(hp.HdfeWarning, match="3 fall between"):
+        fit_of(data.assign(year=years, first=firsts))
+
+
+def test_anticipation_counts_in_event_time(data):
+    expected = fit_of(data, anticipation=1).aggregate()
+    spaced = data.assign(year=4 * data["year"], first=4 * data["first"])
+    pd.testing.assert_frame_equal(fit_of(spaced, anticipation=4).aggregate(), expected)
+    fits = [
+        fit_of(data, subset="year != 2004", anticipation=1),
+        fit_of(data.query("year != 2004"), anticipation=1),
+    ]
+    pd.testing.assert_frame_equal(*(fit.aggregate() for fit in fits))
+
+
+def test_other_ways_to_write_the_effects(data):
+    expected = fit_of(data, "y ~ x | first + year", vcov="robust").aggregate()
+    for formula, unit in ("y ~ x + C(first) + C(year)", "id"), ("y ~ x | first + year", "first"):
+        fit = fit_of(data, formula, unit=unit, vcov="robust")
+        pd.testing.assert_frame_equal(fit.aggregate(), expected, rtol=1e-6)
+
+
+def test_a_dummy_cannot_date_a_start_in_a_gap(data):
+    fit = fit_of(data.query("not (id == 2 and year == 2005)"), treatment="on")
+    assert "first treated row of 1 unit," in " ".join(fit.notes)
+    assert "gap" not in " ".join(fit_of(data, treatment="on").notes)
+
+
+def test_predictions_keep_the_timing(data):
+    fit = fit_of(data, treatment="on")
+    pd.testing.assert_series_equal(fit.predict(data), fit.predict(), rtol=1e-6)
+    with pytest.raises(hp.SpecificationError, match="'on' differs"):
+        fit.predict(data.assign(on=0))
+
+
+def test_a_table_names_the_scale(data):
+    fit = fit_of(data)
+    assert "Scale of averages log level" in " ".join(
+        str(hp.table([fit, fit.averages(scale="level")])).split()
+    )
 
 
 def test_sunab_points_here(data):

@@ -130,3 +130,16 @@ def test_refusals(model, fitting, options, message, trade):
     fit = hp.ppml(model, trade, **fitting)
     with pytest.raises(hp.HdfeError, match=message):
         hp.gravity.bias_correction(fit, **{"time": "year"} | options)
+
+
+def test_home_sales_are_seen_across_types_and_halves_must_be_halves():
+    panel = hp.simulate_gravity(12, 4, ids="integer")
+    formula = "trade ~ log_tariff | exporter^year + importer^year + exporter^importer"
+    options = {"time": "year", "method": "jackknife"}
+    with pytest.raises(hp.DataError, match="home sales"):
+        hp.gravity.bias_correction(hp.ppml(formula, panel.astype({"importer": str})), **options)
+    fit = hp.ppml(formula, panel.query("border == 1"))
+    with pytest.raises(hp.SpecificationError, match="3 of 12"):
+        hp.gravity.bias_correction(fit, splits=[[0, 1, 2]], **options)
+    with pytest.raises(hp.SpecificationError, match="Remove seed"):
+        hp.gravity.bias_correction(fit, splits=[range(6)], seed=1, **options)

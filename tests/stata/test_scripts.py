@@ -22,6 +22,10 @@ MACROS = {"x": ["x1", "x2"], "fe": "a b", "k": 1, "x1": "x1", "none": "", "both"
         "qui ppmlhdfe y `x', a(a b) cl($x)",
         "#delimit ;\nglobal o a(a b)\n cl(g);\n* a comment;\n"
         "ppmlhdfe y\n x1 x2, $o ;\n#delimit cr\n",
+        "ppmlhdfe y x1 ///\n *x2 [`none'], a(a b) cl(g)",
+        "#delimit ;\n* was:\nglobal x x1;\nversion 16: ppmlhdfe y\n*x1 x2, a(a b) cl(g);",
+        "* was ///\nglobal x x1\n/* /* or */\nglobal x u\n*/ ppmlhdfe y $x, a(a b) cl(g)\n* so;",
+        'local if "if "a" != `"b"\'"\nppmlhdfe y $x `if\', a(a b) cl(g)',
         "eststo m: xi: ppmlhdfe y x1 x2, a(a b) cl(g) accel(sd) use_exact_solver(1) coeflegend",
     ],
 )
@@ -30,6 +34,11 @@ def test_ways_to_write_one_model(text, panel):
     assert_same(fit, hp.ppml("y ~ x1 + x2 | a + b", panel, cluster="g"))
     assert ("not used: accel(sd), use_exact" in " ".join(fit.notes)) == ("accel" in text)
     assert pickle.loads(pickle.dumps(fit)).predict().equals(fit.predict())
+
+
+def test_xi_interacts_with_a_star(panel):
+    fit = hp.ppmlhdfe("xi: ppmlhdfe y i.x2*u, a(a)", panel.assign(x2_u=panel["w"]))
+    assert_same(fit, hp.ppml("y ~ x2 * u | a", panel))
 
 
 def test_xtset(panel):

@@ -75,7 +75,7 @@ def test_a_stored_bootstrap_is_not_drawn_again(panel, monkeypatch):
     fit = hp.ppml("y ~ x1 | a", panel, vcov=hp.Bootstrap("g", draws=5))
     stored = pickle.dumps(fit)
     with monkeypatch.context() as patch:
-        patch.delattr(bootstrap, "_coefficients")
+        patch.delattr(bootstrap.Bootstrap, "_weights")
         loaded = pickle.loads(stored)
     pd.testing.assert_frame_equal(loaded.vcov(), fit.vcov())
     pd.testing.assert_frame_equal(loaded.with_vcov(convention="fixest").vcov(), fit.vcov())

@@ -140,7 +140,8 @@ def test_variances_survive_storage_and_files(panel, vcov, tmp_path):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: "hc3", "vcov must be"),
+        (lambda: "hc3", "write vcov=Jackknife"),
+        (lambda: "hc9", "vcov must be"),
         (lambda: hp.Dyadic, "vcov must be"),
         (lambda: hp.Dyadic("g", "g"), "different columns"),
         (lambda: hp.Dyadic("g", "t"), "no label in common"),

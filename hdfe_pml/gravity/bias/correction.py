@@ -53,6 +53,8 @@ def bias_correction(
     require_choice("method", method, METHODS)
     if method == "analytical" and (splits is not None or seed is not None):
         raise SpecificationError('splits and seed apply to method="jackknife" only. Remove them.')
+    if isinstance(splits, list | tuple) and seed is not None:
+        raise SpecificationError("Given splits are not random. Remove seed.")
     rows = rows_of(fit, "bias_correction()")
     scores, estimation = rows.scores, rows.estimation
     panel = read_panel(rows, exporter, importer, time)

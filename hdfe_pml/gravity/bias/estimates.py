@@ -99,4 +99,9 @@ def _halves(countries: pd.Index, splits: Splits, seed: int) -> Iterator[Mask]:
             raise SpecificationError("splits must be a number, or a list of lists of countries.")
         if strays := [name for name in half if name not in countries]:
             raise SpecificationError(f"The sample has no {listed(strays)}. Correct the splits.")
-        yield countries.isin(list(half))
+        chosen = countries.isin(list(half))
+        if abs(chosen.sum() - len(countries) / 2) > max(1, len(countries) / 10):
+            raise SpecificationError(
+                f"A split has {chosen.sum()} of {len(countries)} countries. Give about half."
+            )
+        yield chosen

@@ -64,11 +64,8 @@ def read_panel(rows: FittedRows, exporter: str, importer: str, time: str | None)
             f"The corrected errors are clustered by directed pair, and the fit's are not. Use "
             f'with_vcov(cluster="{"^".join(pair)}") first.'
         )
-    (first, ours), (second, theirs) = (scores.row_labels(name, _PURPOSE) for name in pair)
-    codes, countries = pd.factorize(np.concatenate([ours, theirs]), sort=True)
-    if min(len(ours), len(theirs)) < 3:
+    exporters, importers, countries = scores.country_codes(pair, _PURPOSE)
+    if min(len(np.unique(side)) for side in (exporters, importers)) < 3:
         raise DataError("The correction needs at least 3 exporters and 3 importers.")
     periods = scores.row_codes(period, _PURPOSE)
-    return Panel(
-        codes[first], codes[len(ours) + second], periods, pd.Index(countries), has_pair_effects
-    )
+    return Panel(exporters, importers, periods, countries, has_pair_effects)
