@@ -59,8 +59,7 @@ def _suite(name: str, outcome: Outcome) -> Iterator[str]:
         if checks := [check for owner, check in outcome.checks if owner == case]:
             about = published.get(case, {}).get("source")
             yield _case(case, checks, about or (run.__doc__ if hasattr(run, "__name__") else None))
-    for reason in dict.fromkeys(outcome.skipped.values()):
-        cases = ", ".join(case for case, why in outcome.skipped.items() if why == reason)
+    for reason, cases in outcome.skipped_by_reason.items():
         yield f'<p class="note">Skipped {escape(cases)}: {escape(reason)}.</p>'
     for table in outcome.tables:
         body = table.frame.to_html(border=0)

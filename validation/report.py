@@ -19,6 +19,13 @@ class Outcome:
     def misses(self) -> list[tuple[str, Check]]:
         return [(case, check) for case, check in self.checks if not check.passed]
 
+    @property
+    def skipped_by_reason(self) -> dict[str, str]:
+        groups: dict[str, list[str]] = {}
+        for case, reason in self.skipped.items():
+            groups.setdefault(reason, []).append(case)
+        return {r: ", ".join(c) if len(c) < 5 else f"{len(c)} cases" for r, c in groups.items()}
+
 
 def run_cases(cases: Mapping[str, Case]) -> Outcome:
     """Run every case. One that raises, or yields nothing, is a miss and does not stop the rest."""
@@ -53,8 +60,8 @@ def print_outcome(outcome: Outcome, *, brief: bool) -> None:
     if not brief:
         for table in outcome.tables:
             print(f"\n{table.title}\n{table.frame.to_string()}\n")
-    for case, reason in outcome.skipped.items():
-        print(f"  SKIPPED {case}: {reason}")
+    for reason, cases in outcome.skipped_by_reason.items():
+        print(f"  SKIPPED {cases}: {reason}")
     print(f"  {tally([outcome])}\n", flush=True)
 
 
