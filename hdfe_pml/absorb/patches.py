@@ -29,6 +29,7 @@ from hdfe_pml.runtime.passes import SERIAL, Shards, each
 
 SMALLEST_GRAPH = 100  # a term with fewer levels cannot slow conjugate gradients much
 NOTABLE = (0.05, 0.2)  # by effort: of the strongest coupling that has no patch
+RIVAL = 0.5
 Factor = Callable[[Floats, Floats], None]  # adds the solution for one array to another
 Plans = dict[Coupling, DensePlan | GraphPlan]
 
@@ -64,13 +65,13 @@ def strengthened(patches: Patches, levels: Levels, strengths: dict[Coupling, flo
     """With patches for the strongest couplings that lack one. Failing that, with more effort."""
     refused = {c for c in patches.too_large if not (patches.effort and is_graph(levels, c))}
     lacking = {c: s for c, s in strengths.items() if c not in patches.plans and c not in refused}
-    strongest = max(lacking.values(), default=0)
-    if patches.effort == 0:  # a lesser coupling is not worth a patch while a greater one waits
-        strongest = max([strongest, *(strengths[coupling] for coupling in refused)])
+    least = NOTABLE[patches.effort] * max(lacking.values(), default=0)
     plans, too_large = dict(patches.plans), set(patches.too_large)
-    for coupling in (
-        c for c, strength in lacking.items() if strength > NOTABLE[patches.effort] * strongest > 0
-    ):
+    for coupling in sorted(lacking, key=lacking.__getitem__, reverse=True):
+        # A lesser coupling is not worth a patch while a greater one has none.
+        waiting = [strengths[c] for c in too_large if patches.effort == 0]
+        if not lacking[coupling] > max(least, RIVAL * max(waiting, default=0), 0):
+            break
         if coupling._replace(trend=levels.layout.trend) in plans:
             continue
         plan = None if coupling in too_large else plan_dense(levels, coupling, MOST_FLOPS)
