@@ -103,44 +103,30 @@ def processor() -> str:
 
 
 def write_chart(results: Sequence[Result], title: str, path: Path) -> None:
-    """A row of bars for each workload, on its own scale: time at the left, memory at the right."""
+    """Seconds by workload, with how many times ours each other tool took."""
     from matplotlib.figure import Figure
 
-    workloads = list(dict.fromkeys(result.workload for result in results))
-    height = 0.8 + 0.4 * len(workloads) + 0.24 * len(results)
-    figure = Figure(figsize=(9, height), layout="constrained")
-    figure.suptitle(title, fontsize=10)
-    grid = figure.subplots(len(workloads), 2, squeeze=False)
-    for workload, (time_axes, memory_axes) in zip(workloads, grid, strict=True):
-        group = [result for result in results if result.workload == workload]
-        runs = [result.run for result in group]
-        panels = [
-            (time_axes, [run.seconds or 0 for run in runs], list(map(_time_label, group))),
-            (
-                memory_axes,
-                [run.peak_megabytes or 0 for run in runs],
-                [f"{run.peak_megabytes:,.0f} MB" if run.peak_megabytes else "" for run in runs],
-            ),
-        ]
-        tools = [run.tool for run in runs]
-        for axes, values, labels in panels:
-            bars = axes.barh(tools, values, color=[_COLOURS[tool] for tool in tools])
-            axes.bar_label(bars, labels, padding=3, fontsize=9)
-            axes.set(xticks=[], xlim=(0, 1.6 * max(values) or 1))
-            axes.invert_yaxis()
-            axes.tick_params(length=0, labelsize=9)
-            axes.spines[["top", "right", "bottom"]].set_visible(False)
-        time_axes.set_title(f"{workload}, {group[0].rows:,} rows", loc="left", fontsize=10)
-    grid[0, 1].set_title("peak memory", loc="left", fontsize=10)
+    timed = [result for result in results if result.run.seconds]
+    places = {name: at for at, name in enumerate(dict.fromkeys(r.workload for r in timed))}
+    ours = {r.workload: r.run.seconds for r in timed if r.run.tool == "ours"}
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for tool in dict.fromkeys(result.run.tool for result in timed):
+        runs = {r.workload: r.run for r in timed if r.run.tool == tool}
+        seconds = [run.seconds for run in runs.values()]
+        axes.scatter([places[name] for name in runs], seconds, color=_COLOURS[tool], label=tool)
+        for name, run in runs.items():
+            if tool != "ours" and name in ours:
+                text = f"{'>' * run.timed_out}{run.seconds / ours[name]:.1f}×"
+                style = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
+                axes.annotate(text, (places[name], run.seconds), (0, 6), **style)
+    axes.set(yscale="log", ylabel="Seconds", ymargin=0.15, axisbelow=True)
+    axes.autoscale_view()
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.set_xticks(list(places.values()), list(places), rotation=30, ha="right", fontsize=9)
+    axes.grid(color="0.92")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_title(title, loc="left", fontsize=9)
+    figure.legend(loc="outside right upper", frameon=False, handletextpad=0)
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=130)
-
-
-def _time_label(result: Result) -> str:
-    run = result.run
-    if not run.seconds:
-        return "timed out" if run.timed_out else "failed"
-    label = f"{run.seconds:.3g} s" if run.seconds < 100 else f"{run.seconds:,.0f} s"
-    if run.timed_out:
-        return f"over {label}"
-    return label if result.verdict == "agrees" else f"{label}, {result.verdict.lower()}"
+    figure.savefig(path, dpi=110)

@@ -197,10 +197,25 @@ def scanner(scale: float) -> Panel:
     return sim.panel(-0.5, {"price": -2}, spreads, "store")
 
 
+def hospitals(scale: float) -> Panel:
+    """Stays by doctor and diagnosis, where a few doctors also work in a nearby hospital."""
+    sim, rows = _Simulation(), round(1e6 * scale)
+    hospital, diagnosis = sim.skewed(rows / 500, 0.8, rows), sim.skewed(800, 1, rows)
+    visiting = (sim.random.random(rows) < 0.05) * sim.random.integers(5, size=rows)
+    doctor = 20 * (hospital + visiting) + sim.random.integers(20, size=rows)
+    month = sim.random.integers(60, size=rows)
+    sim.frame = pd.DataFrame(
+        {"hospital": hospital, "doctor": doctor, "diagnosis": diagnosis, "month": month}
+    )
+    slopes = {f"x{number}": 0.2 for number in range(4)}
+    sim.frame = sim.frame.assign(**{name: sim.normal() for name in slopes})
+    return sim.panel(0, slopes, {"doctor": 1, "hospital^month": 1, "diagnosis": 1}, "hospital")
+
+
 SHAPES: dict[str, Callable[[float], Panel]] = {
     shape.__name__: shape
     for shape in (
         *(customs, four_way, commuting, daily, staggered, crossed, pair_trends),
-        *(migration, firm_trends, scanner),
+        *(migration, firm_trends, scanner, hospitals),
     )
 }
