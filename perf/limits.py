@@ -97,8 +97,7 @@ def other_estimators() -> Iterator[str]:
     if find_spec("fereg"):
         feols = import_module("fereg").feols
         tasks["fereg's feols"] = partial(feols, model.formula, frame, vcov={"CRV1": "pair"})
-    for name, seconds in best_times(tasks, 3).items():
-        yield f"{name}: {seconds:.2f} s"
+    return _against_first(tasks, 3)
 
 
 def hundred_million() -> Iterator[str]:

@@ -92,19 +92,18 @@ class FittedRows:
         respelt = case_notes(self.estimation.dataset.table.respelt, later_ids)
         return variance._replace(remarks=(*variance.remarks, *respelt))
 
-    def with_effective_clusters(
-        self, variance: Variance, chief: Mapping[str, Floats] | None = None
-    ) -> Variance:
-        """With a caveat if they are too few: for any slope, or else for some chief combinations."""
-        size, names = len(self.names), list(chief or self.estimation.names)
+    def effective_clusters(self, combinations: Floats) -> Floats:
+        """For each row's combination of the coefficients."""
         with single_threaded_blas():
-            counts = effective_clusters(
-                self.scores, self.kind.units, np.vstack([np.eye(size), *(chief or {}).values()])
-            )
-        counts = np.minimum(counts, self.kind.most_clusters(self.scores))
-        counts[:size][variance.missing] = np.nan
-        caveat = few_clusters_caveat(names, counts[size:] if chief else counts, self.kind)
-        return variance._replace(effective=tuple(counts[:size].tolist()), caveat=caveat)
+            counts = effective_clusters(self.scores, self.kind.units, combinations)
+        return np.minimum(counts, self.kind.most_clusters(self.scores))
+
+    def with_effective_clusters(self, variance: Variance) -> Variance:
+        """With a caveat if they are too few for any slope."""
+        counts = self.effective_clusters(np.eye(len(self.names)))
+        counts[variance.missing] = np.nan
+        caveat = few_clusters_caveat(self.estimation.names, counts, self.kind)
+        return variance._replace(effective=tuple(counts.tolist()), caveat=caveat)
 
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """Under the fit's variance, or the usual sandwich for one that would refit or leave out."""

@@ -22,7 +22,7 @@ from hdfe_pml.fitting.estimation import Estimation, problem_of
 from hdfe_pml.fitting.family import row_weights
 from hdfe_pml.fitting.history import Iteration
 from hdfe_pml.fitting.irls import Optimum
-from hdfe_pml.fitting.newton import combined_lanes, with_lane
+from hdfe_pml.fitting.newton import combined_lanes, recombined, with_lane
 from hdfe_pml.fitting.points import (
     Direction,
     Point,
@@ -35,7 +35,7 @@ from hdfe_pml.fitting.points import (
 )
 from hdfe_pml.fitting.poisson import Poisson
 from hdfe_pml.fitting.refitting import NoEstimate, project, refit, reweighted
-from hdfe_pml.runtime.lanes import WIDTH, pack_count, packed
+from hdfe_pml.runtime.lanes import WIDTH, pack_count
 from hdfe_pml.runtime.passes import Shards, each, joined, total
 from hdfe_pml.runtime.progress import report
 
@@ -256,7 +256,7 @@ class Instrumented:
         )
 
         def on(combinations: Floats, columns: Shards[Columns]) -> Estimation:
-            coefficients = each(_packed_combinations, projection.coefficients, combinations)
+            coefficients = each(recombined, projection.coefficients, combinations)
             gram = combinations.T @ projection.gram[:count, :count] @ combinations
             narrow = point._replace(
                 columns=columns,
@@ -304,7 +304,3 @@ class Instrumented:
         squares = spread(self.columns, weights).squares
         projection = project(self.base, self.columns, weights, squares)
         return self.partialled(weights, projection.coefficients), projection.gram
-
-
-def _packed_combinations(coefficients: Floats, combinations: Floats) -> Floats:
-    return packed(combined_lanes(coefficients, np.pad(combinations, ((0, 0), (0, 1)))))

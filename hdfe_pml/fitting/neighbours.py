@@ -8,9 +8,8 @@ import numpy as np
 from hdfe_pml.absorb.absorber import Absorber
 from hdfe_pml.arrays import Floats
 from hdfe_pml.fitting.irls import Optimum
-from hdfe_pml.fitting.newton import combined_lanes
+from hdfe_pml.fitting.newton import combined_lanes, recombined
 from hdfe_pml.fitting.points import Point, Problem
-from hdfe_pml.runtime.lanes import packed
 from hdfe_pml.runtime.passes import each, total
 
 LONGEST_MOVE = 1.0  # of the index's deviation: beyond, the data are a better start
@@ -52,13 +51,9 @@ class Neighbour(NamedTuple):
             return Start()
         problem.absorber.adopt(self.absorber)
         moved = Point.origin(problem)._replace(
-            projection=each(_chosen_lanes, point.projection, np.pad(choice, ((0, 0), (0, 1)))),
+            projection=each(recombined, point.projection, choice),
             shift=point.shift + float(slopes @ (problem.sample.centres - self.centres @ choice)),
             slopes=slopes,
             levels=each(np.add, point.levels, each(combined_lanes, point.projection, lost)),
         )
         return Start(moved, move, bool(is_shared.all()))
-
-
-def _chosen_lanes(coefficients: Floats, choice: Floats) -> Floats:
-    return packed(combined_lanes(coefficients, choice))

@@ -144,7 +144,7 @@ def _orthogonalised(
     return point._replace(
         columns=each(Columns.combined, point.columns, change),
         basis=point.basis @ change,
-        projection=each(_in_new_basis, projection.coefficients, change),
+        projection=each(recombined, projection.coefficients, change),
         slopes=root @ point.slopes,
     )
 
@@ -156,5 +156,6 @@ def with_lane(coefficients: Floats, lane: int, values: Floats | float = 0.0) -> 
     return copy
 
 
-def _in_new_basis(coefficients: Floats, change: Floats) -> Floats:
-    return packed(np.pad(combined_lanes(coefficients, change), ((0, 0), (0, 1))))
+def recombined(coefficients: Floats, combinations: Floats) -> Floats:
+    """The projection of combinations of the columns, with an empty lane after them."""
+    return packed(combined_lanes(coefficients, np.pad(combinations, ((0, 0), (0, 1)))))

@@ -46,11 +46,20 @@ class StaggeredFit(Fit):
 
     @cached_property
     def _variance(self) -> Variance:
-        variance = self._record.variance
-        if self._rows is None or variance.effective:
-            return variance
-        overall = self._gradients(self._groups("overall", None))
-        return self._rows.with_effective_clusters(variance, {"the overall effect": overall[0]})
+        """Its caveat is for the overall effect, since cells are many and each has few clusters."""
+        if self._rows is None:
+            return self._record.variance
+        from hdfe_pml.variance.effective import few_clusters_caveat
+
+        counts = self._rows.effective_clusters(self._gradients(self._groups("overall", None)))
+        caveat = few_clusters_caveat(["the overall effect"], counts, self._rows.kind)
+        return self._record.variance._replace(caveat=caveat)
+
+    def effective_clusters(self) -> pd.Series:
+        """For each coefficient, how many equally informative clusters the sample is worth."""
+        rows = rows_of(self, "effective_clusters()")
+        counts = rows.with_effective_clusters(self._record.variance).effective
+        return pd.Series(counts, self._record.names, float, "effective_clusters")
 
     def aggregate(
         self,

@@ -15,9 +15,10 @@ from hdfe_pml.absorb.kernels import add_packs_by_code
 from hdfe_pml.arrays import Floats, Integers, reciprocal
 from hdfe_pml.design.dataset import Tally
 from hdfe_pml.errors import in_words, plural
+from hdfe_pml.fitting.newton import recombined
 from hdfe_pml.fitting.points import State
 from hdfe_pml.runtime.lanes import WIDTH, pack_count, packed, unpacked
-from hdfe_pml.runtime.passes import total
+from hdfe_pml.runtime.passes import each, total
 from hdfe_pml.variance.bootstrap import Bootstrap
 from hdfe_pml.variance.clustered import Clustered
 from hdfe_pml.variance.covariance import Ids
@@ -46,18 +47,20 @@ def effective_clusters(
     scores: EstimationScores, terms: Sequence[Ids], combinations: Floats
 ) -> Floats:
     """For each row of `combinations`, the least over the terms. With none, rows are clusters."""
-    estimation, size, influence = (
-        scores.estimation,
-        len(combinations),
-        combinations @ scores.influence,
-    )
+    estimation, size = scores.estimation, len(combinations)
+    influence, width = combinations @ scores.influence, len(estimation.positions)
     blocks, states = estimation.blocks, estimation.optimum.point.states
     unit = abs(estimation.optimum.projection.mass) / scores.nobs
     norms = np.sqrt(np.abs(np.diag(influence @ scores.information() @ influence.T)))
     influence = influence * np.sqrt(unit) * reciprocal(norms)[:, None]  # so that no power overflows
     working = _Working(unit, estimation.dataset.model.is_frequency_weighted, influence)
     working = working._replace(terms=_non_negative(total(_variance_sums, blocks, states, working)))
-    arguments = *scores.arguments, blocks.alongside([working] * len(blocks.parts))
+    _, columns, _, projection = scores.arguments
+    if size < width:  # the passes need only carry the combinations
+        columns = each(Columns.combined, columns, influence[:, :width].T)
+        projection = each(recombined, projection, influence[:, :width].T)
+        working = working._replace(influence=np.hstack([np.eye(size), influence[:, width:]]))
+    arguments = blocks, columns, states, projection, blocks.alongside([working] * len(blocks.parts))
     if not terms:
         shares, squares = total(_by_observation, *arguments)
         return np.asarray(shares**2 * reciprocal(squares))

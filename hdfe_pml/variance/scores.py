@@ -267,6 +267,7 @@ class EstimationScores(Scores):
         )
         self.nuisance = nuisance_of(estimation, eta, self.bread[:width, :width])
         self.influence = to_reported @ self.bread
+        self._clustered: dict[Ids, tuple[Floats, int]] = {}
 
     @cached_property
     def noise(self) -> Floats:
@@ -317,11 +318,16 @@ class EstimationScores(Scores):
     def clustered(self, ids: Ids) -> tuple[Floats, int]:
         if self.extra is not None:
             return super().clustered(ids)
-        dataset, packs = self.estimation.dataset, pack_count(self._width + 1)
-        gram, count = dataset.cluster_totals(
-            self.estimation.blocks, ids, Tally(packs, _add_scores, _gram), *self._score_arguments
-        )
-        return gram[: self._size, : self._size], count
+        if ids not in self._clustered:  # the effective number of clusters needs it again
+            estimation, tally = (
+                self.estimation,
+                Tally(pack_count(self._width + 1), _add_scores, _gram),
+            )
+            self._clustered[ids] = estimation.dataset.cluster_totals(
+                estimation.blocks, ids, tally, *self._score_arguments
+            )
+        gram, count = self._clustered[ids]
+        return gram[: self._size, : self._size].copy(), count
 
     def information(self) -> Floats:
         projection, width = self.estimation.optimum.projection, self._width

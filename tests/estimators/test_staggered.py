@@ -277,6 +277,13 @@ def test_predictions_keep_the_timing(data):
         fit.predict(data.assign(on=0))
 
 
+def test_few_clusters_are_judged_for_the_overall_effect(data):
+    fit = fit_of(data.query("first == 0 or (first == 2006 and id < 20)").query("year <= 2006"))
+    count = fit.effective_clusters()["first::2006:year::2006"]  # the only cell
+    expected = f"the overall effect is too narrow, with effectively only {count:.0f} clusters"
+    assert expected in " ".join(repr(fit.aggregate()).split())
+
+
 def test_a_table_names_the_scale(data):
     fit = fit_of(data)
     assert "Scale of averages log level" in " ".join(
