@@ -114,10 +114,12 @@ def write_chart(results: Sequence[Result], title: str, path: Path) -> None:
     for tool in dict.fromkeys(result.run.tool for result in timed):
         runs = {r.workload: r.run for r in timed if r.run.tool == tool}
         seconds = [run.seconds for run in runs.values()]
-        axes.scatter([places[name] for name in runs], seconds, color=_COLOURS[tool], label=tool)
+        label = "hdfe_pml" if tool == "ours" else tool
+        axes.scatter([places[name] for name in runs], seconds, color=_COLOURS[tool], label=label)
         for name, run in runs.items():
             if tool != "ours" and name in ours:
-                text = f"{'>' * run.timed_out}{run.seconds / ours[name]:.1f}×"
+                ratio = run.seconds / ours[name]
+                text = f"{'>' * run.timed_out}{int(ratio) if ratio >= 10 else round(ratio, 1)}×"
                 style = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
                 axes.annotate(text, (places[name], run.seconds), (0, 6), **style)
     axes.set(yscale="log", ylabel="Seconds", ymargin=0.15, axisbelow=True)
@@ -126,7 +128,9 @@ def write_chart(results: Sequence[Result], title: str, path: Path) -> None:
     axes.set_xticks(list(places.values()), list(places), rotation=30, ha="right", fontsize=9)
     axes.grid(color="0.92")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.set_title(title, loc="left", fontsize=9)
+    axes.set_title(
+        f"{title}. × is the ratio of times, and > a run that was stopped", loc="left", fontsize=9
+    )
     figure.legend(loc="outside right upper", frameon=False, handletextpad=0)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)

@@ -13,7 +13,7 @@ from hdfe_pml.design.panels import Calendar
 from hdfe_pml.design.r_syntax import LAGS
 from hdfe_pml.design.syntax import lag_arguments
 from hdfe_pml.design.tables import Table, Workspace, as_floats
-from hdfe_pml.errors import SpecificationError
+from hdfe_pml.errors import SpecificationError, warn
 
 _DEEPEST = 8
 
@@ -57,6 +57,12 @@ def with_lags(table: Table, model: Model, names: list[str]) -> Table:
     calendar = Calendar(model.panel, frame)
     for name, (letter, values, count) in lags.items():
         column = frame[values.column] if values.column else values.on_all_rows(frame)
+        if calendar.delta > 2 and count and count % calendar.delta == 0:
+            warn(
+                f"{name} reaches {abs(count) * calendar.delta} in {model.panel.time!r}, since lags "
+                f"count steps of {calendar.delta}. For Stata's L{abs(count)}., write "
+                f"{count // calendar.delta} in place of {count}."
+            )
         earlier = calendar.shifted(column, -count if letter == "f" else count, name)
         if letter == "d":
             earlier = np.subtract(

@@ -80,6 +80,7 @@ def staggered(
         anticipation: For how long before treatment there may be an effect, in event time.
         covariates: Terms such as `"size + C(region)"`, with which trends and effects may vary. By
             default, the formula's regressors that are constant within units; `"1"` for none.
+        vcov: Another kind of variance, such as `Jackknife(unit)`.
         family: `"poisson"`, `"gamma"`, `"gaussian"`, or `"linear"` for least squares.
     """
     request = Request.of("staggered", locals())

@@ -23,8 +23,8 @@ def variance_kind(
     if cluster is not None:
         if vcov is not None:
             raise SpecificationError(
-                "Give cluster or vcov, not both. For a cluster bootstrap, write "
-                "vcov=Bootstrap(cluster=...)."
+                "Give cluster or vcov, not both. Put the cluster inside the variance, as in "
+                'vcov=Jackknife("id") or vcov=Bootstrap("id").'
             )
         return Clustered(cluster)
     if vcov is None:

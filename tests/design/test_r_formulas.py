@@ -219,3 +219,8 @@ def test_spellings_that_could_be_misread(term, values, frame):
 def test_what_is_ambiguous_is_refused(term, options, message, frame):
     with pytest.raises(hp.SpecificationError, match=message):
         hp.ppml(f"y ~ {term} | a", frame.assign(t=1), **options)
+
+
+def test_a_lag_in_years_on_a_panel_of_waves_gets_a_warning(frame):
+    with pytest.warns(hp.HdfeWarning, match="reaches 16 in 'year'"):
+        hp.ppml("y ~ l(x1, 4) | a", frame.assign(year=2 * frame["year"]), panel_id="id + year")

@@ -18,8 +18,10 @@ from tests.release.surface import command_surface, python_surface
 
 def fits():
     data = random_panel(0, rows=120, levels=6)[[*"abcghtnwy", "x1", "x2", "off"]]
-    data = data.assign(post=(data["t"] > 2000) * 1, treated=data["a"] < 3, flow=data["y"] + 0.5)
+    data = data.assign(flow=data["y"] + 0.5)
     data = data.assign(kind=np.array(list("pqr"), object)[data["c"]], row=np.arange(120))
+    data = data.assign(z=data["x1"] + data["w"], id=data["row"] // 4, wave=data["row"] % 4 + 1)
+    data = data.assign(first=np.array([0, 2, 4])[data["id"] % 3])
     model, loose = "y ~ x1 + x2 | a + b", hp.Solver(method="map", tolerance=1e-9)
     return {
         "ppml": hp.ppml("y ~ x1 + log(w) + kind + i(b, x2, ref=0) | a[t]", data, offset="off"),
@@ -39,13 +41,16 @@ def fits():
         "negbin": hp.negbin(model, data),
         "stata": hp.ppmlhdfe("y x1 i.c if t > 1991 [pw=w], absorb(a, savefe) vce(cl b c) d", data),
         "stata_lag": hp.ppmlhdfe("y x1 L.x1, absorb(a) irr", data, time="row"),
-        # These were read as another model than the one typed.
-        "misread_precedence": hp.ppml("y ~ x1 + I(post == 1 & treated) | b", data),
-        "misread_half_precision": hp.ppml("y ~ x1 + log1p(treated) | b", data),
-        "misread_levels": hp.ppmlhdfe("y x1 1.b 2.b, absorb(a)", data),
-        "misread_range": hp.ppmlhdfe("y x1 i(2/4).h, absorb(a)", data),
-        "misread_comparison": hp.ppmlhdfe("y x1 if post == b > 0, absorb(a)", data),
-        "misread_cubic": hp.ppml("y ~ x1 + t + I(t**2) + I(t**3) | a", data),
+        "jackknife": hp.ppml(model, data, vcov=hp.Jackknife("g")),
+        "bias_reduced": hp.ppml(model, data, vcov=hp.BiasReduced()),
+        "conley": hp.ppml(model, data, vcov=hp.Conley("g", "h", 300, "bartlett")),
+        "r_call": hp.ppml("y ~ I(x1^2) + factor(c) | a", data, subset="~b %in% 1:4", weights="1/w"),
+        "macros": hp.ppmlhdfe("y `x', absorb($fe)", data, macros={"x": "x1", "fe": "a"}),
+        "instruments": hp.ivppml("y ~ x2 | a | x1 ~ z", data),
+        "control_function": hp.ivppml("y ~ x2 | a | x1 ~ z", data, "control_function"),
+        "staggered": hp.staggered(
+            "y ~ x1 | id + wave", data, unit="id", time="wave", cohort="first"
+        ),
     }
 
 
@@ -93,6 +98,8 @@ def main():
     printed = {}
     for name, fit in fits().items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit))
+        if name in ("jackknife", "instruments", "staggered"):
+            fit.save(folder / f"saved_{name}.json")
         printed[name] = {
             "coef": fit.coef().to_dict(),
             "se": fit.se().tolist(),

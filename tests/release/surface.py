@@ -13,7 +13,7 @@ from hdfe_pml.cli import app
 def python_surface():
     """Keyed by how a program gets there, so `Fit.wald().p_value` survives any move or renaming."""
     found = {}
-    for prefix, package in (("", hp), ("gravity.", hp.gravity)):
+    for prefix, package in (("", hp), ("gravity.", hp.gravity), ("datasets.", hp.datasets)):
         for name in package.__all__:
             _describe(prefix + name, getattr(package, name), found, ())
     return found

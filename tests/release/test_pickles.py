@@ -35,7 +35,8 @@ def test_a_released_pickle_opens_whole(path, printed):
     assert fit.nobs == printed["nobs"]
     assert fit.deviance == pytest.approx(printed["deviance"], rel=1e-9)
     np.testing.assert_allclose(fit.predict().dropna().head(5), printed["mu"], rtol=1e-7)
-    assert all(name in str(fit.summary()) for name in printed["coef"])
+    shown = ["overall"] if path.stem == "staggered" else printed["coef"]
+    assert all(name in str(fit.summary()) for name in shown)
 
 
 @pytest.mark.parametrize("name", ["precedence", "half_precision", "levels", "range", "comparison"])
@@ -53,11 +54,16 @@ def test_a_misread_model_says_so_and_can_be_stored_again(name):
 def test_other_pickled_objects_open(path):
     printed = json.loads(path.with_suffix(".json").read_text())
     found = {name: repr(pickle.loads(b)) for name, b in pickle.loads(path.read_bytes()).items()}
-    found["dyadic"] = found["dyadic"].replace(", repair='slopes'", "")
+    if path.parent.name == "0.1.0":
+        found["dyadic"] = found["dyadic"].replace(", repair='slopes'", "")
     assert found == printed
 
 
-@pytest.mark.parametrize("path", sorted(HERE.glob("*/command_*.json")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    sorted([*HERE.glob("*/command_*.json"), *HERE.glob("*/saved_*.json")]),
+    ids=lambda path: path.stem,
+)
 def test_released_json_opens(path):
     fit, written = hp.load(path), json.loads(path.read_text())
     table = fit.tidy(written["level"], irr=written["irr"]).reset_index()

@@ -3,8 +3,11 @@
 Lemmas 1A, 1B, 2 and 3, Proposition 1, equations (9) and (10) and Appendices B and C are each
 checked beside a control. Tables 1 to 3 have the paper's layout but not its numbers. Bootstrap
 errors are compared with the spread of simulated estimates.
+
+Least squares in levels has several local minima here, and the lowest found is used.
 """
 
+import warnings
 from collections.abc import Iterator
 from functools import cache
 from math import inf
@@ -48,7 +51,9 @@ def _fit(name: str) -> Any:
     if name == "OLS":
         return hp.ols(f"log(trade) ~ {_MODEL}", _data().query("trade > 0"))
     family = {"PPML": "poisson", "NLLS": "gaussian", "Gamma": "gamma"}[name]
-    return hp.pml(f"trade ~ {_MODEL}", _data(), family=family)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*more than one local minimum", hp.HdfeWarning)
+        return hp.pml(f"trade ~ {_MODEL}", _data(), family=family)
 
 
 def _square(values: Any) -> np.ndarray:

@@ -160,4 +160,6 @@ def _require_distinct(labels: pd.Index, place: str) -> None:
         raise DataError(f"Some {place} have no label. Fill it in, or drop them.")
     if labels.has_duplicates:
         repeated = labels[labels.duplicated()].unique()
-        raise DataError(f"The {place} repeat {listed(repeated)}. Keep one of each.")
+        raise DataError(
+            f"The {place} repeat {listed(repeated)}. Keep one of each, or pivot a long table."
+        )
