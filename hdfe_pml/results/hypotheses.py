@@ -51,7 +51,7 @@ class HypothesisTest:
 class _Estimates(pd.DataFrame):
     """Prints every column, to the digits of a summary. Any operation gives a plain frame."""
 
-    _caveat = ""
+    _caveat, _metadata = "", ["_caveat"]  # pandas pickles what the second lists
 
     def __repr__(self) -> str:
         if self.empty or not (self.dtypes == np.float64).all():

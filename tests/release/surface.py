@@ -1,6 +1,7 @@
 """What a program may rely on: the public names, their parameters, and the command line's flags."""
 
 import inspect
+import re
 import sys
 import typing
 
@@ -79,5 +80,10 @@ def _parameters(function):
     if any(p.name.startswith("_") for p in parameters):  # only the package makes these
         return None
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters
+        [
+            p.name,
+            p.kind.name,
+            None if p.default is p.empty else re.sub(" at 0x.*", "", repr(p.default)),
+        ]
+        for p in parameters
     ]

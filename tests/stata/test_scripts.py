@@ -90,7 +90,7 @@ CONDITIONS = {
     "year(day) == 2020 & month(day) < 7": DAYS.between("2020-01-01", "2020-06-30"),
     "mofd(day) > tm(2020m3) & qofd(day) != tq(2020q3)": (DAYS >= "2020-04")
     & (DAYS.dt.quarter != 3),
-    "dow(day) == 0 | day(day) == 31": (DAYS.dt.dayofweek == 6) | (DAYS.dt.day == 31),
+    "dow(day) == 0 | day(day) == 31": (DAYS.dt.day_of_week == 6) | (DAYS.dt.day == 31),
     "month >= ym(2020, 5) & year(dofm(month)) == 2020": DAYS >= "2020-05",
     'regexm(name, "^[AB].*1$") | strmatch(name, "C?5")': DAYS.index.to_series().pipe(
         lambda n: ((n % 3 < 2) & (n % 10 == 1)) | ((n % 3 == 2) & (n % 10 == 5) & n.between(10, 99))
