@@ -267,7 +267,7 @@ class EstimationScores(Scores):
         )
         self.nuisance = nuisance_of(estimation, eta, self.bread[:width, :width])
         self.influence = to_reported @ self.bread
-        self._clustered: dict[Ids, tuple[Floats, int]] = {}
+        self._clustered: dict[tuple[Ids, bool], tuple[Floats, int]] = {}
 
     @cached_property
     def noise(self) -> Floats:
@@ -318,15 +318,16 @@ class EstimationScores(Scores):
     def clustered(self, ids: Ids) -> tuple[Floats, int]:
         if self.extra is not None:
             return super().clustered(ids)
-        if ids not in self._clustered:  # the effective number of clusters needs it again
+        key = ids, self.nuisance is None  # a copy that takes it as known shares the cache
+        if key not in self._clustered:  # the effective number of clusters needs it again
             estimation, tally = (
                 self.estimation,
                 Tally(pack_count(self._width + 1), _add_scores, _gram),
             )
-            self._clustered[ids] = estimation.dataset.cluster_totals(
+            self._clustered[key] = estimation.dataset.cluster_totals(
                 estimation.blocks, ids, tally, *self._score_arguments
             )
-        gram, count = self._clustered[ids]
+        gram, count = self._clustered[key]
         return gram[: self._size, : self._size].copy(), count
 
     def information(self) -> Floats:

@@ -160,7 +160,7 @@ def test_absent_data_are_reported_and_fail_on_request(monkeypatch, tmp_path, cap
     monkeypatch.setenv("HDFE_PML_DATA", str(tmp_path))
     monkeypatch.setenv("HDFE_PML_CACHE", str(tmp_path))
     assert command.main(["weidner_zylkin"]) == 0
-    assert "SKIPPED two_way: no weidner_zylkin/trade" in capsys.readouterr().out
+    assert "SKIPPED three_way, two_way: no weidner_zylkin/trade" in capsys.readouterr().out
     assert command.main(["weidner_zylkin", "--require-data"]) == 1
 
 
