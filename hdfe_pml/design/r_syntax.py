@@ -22,6 +22,16 @@ _WORDS = {"TRUE": "True", "FALSE": "False"}
 _CONSTANTS = {"T": "TRUE", "F": "FALSE", "NA": "np.nan"}
 _DOTTED_FUNCTIONS = {"as.factor": "factor", "as.numeric": "as_numeric", "as.double": "as_numeric"}
 _DOTTED_FUNCTIONS |= {"as.integer": "as_integer", "is.na": "is_na"}
+_NEAREST = {name: f"x.{name}()" for name in ("mean", "median")} | {
+    "sd": "x.std()",
+    "quantile": "x.quantile(0.9)",
+    "between": "x >= 1 & x <= 5",
+    "seq": "c(1, 3, 5) or 1:5",
+    "grepl": "x.str.contains('A')",
+    "as.Date": "the date alone, as in day >= '2004-01-01'",
+    "lag": "l(x, 1), with panel_id=",
+    "lead": "f(x, 1), with panel_id=",
+}
 _MODULES, _ACCESSORS = ("np", "contr"), ("dt", "str", "cat", "values", "array", "index", "shape")
 
 
@@ -66,6 +76,8 @@ def as_python(text: str, stand_in: Callable[[str], str]) -> str:
 
 def _name(token: str, is_called: bool, stand_in: Callable[[str], str]) -> str:
     """A dot joins the parts of a column's name, up to a method or one of pandas's accessors."""
+    if is_called and token in _NEAREST:
+        raise SpecificationError(f"{token}() is not supported. Write {_NEAREST[token]}.")
     parts = token.split(".")
     if len(parts) == 1 or (parts[0] in _MODULES) or (is_called and token in _DOTTED_FUNCTIONS):
         return _DOTTED_FUNCTIONS.get(token) or _WORDS.get(token, token)

@@ -224,3 +224,19 @@ def test_what_is_ambiguous_is_refused(term, options, message, frame):
 def test_a_lag_in_years_on_a_panel_of_waves_gets_a_warning(frame):
     with pytest.warns(hp.HdfeWarning, match="reaches 16 in 'year'"):
         hp.ppml("y ~ l(x1, 4) | a", frame.assign(year=2 * frame["year"]), panel_id="id + year")
+
+
+@pytest.mark.parametrize(
+    ("typed", "remedy", "rows"),
+    [
+        ("u > median(u)", "u > u.median()", lambda d: d.u > d.u.median()),
+        ("u < quantile(u, 0.9)", "u < u.quantile(0.9)", lambda d: d.u < d.u.quantile(0.9)),
+        ("grepl('i', word)", "word.str.contains('i')", lambda d: d.word != "lo"),
+        ("day >= as.Date('2004-01-01')", "day >= '2004-01-01'", lambda d: d.year >= 2004),
+    ],
+)
+def test_a_function_of_r_alone_is_refused_with_what_works(typed, remedy, rows, frame):
+    frame["day"] = pd.to_datetime(frame["year"].astype(str))
+    with pytest.raises(hp.SpecificationError, match=r"is not supported\. Write"):
+        hp.ppml("y ~ x1", frame, subset=typed)
+    assert hp.ppml("y ~ x1", frame, subset=remedy).nobs == rows(frame).sum()
