@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,22 @@ def literal(function: str, text: str) -> float:
             f"{function}({text}) is not a date. Write it as in {function}({LITERALS[function]})."
         )
     return value
+
+
+def by_mask(text: str, mask: str) -> float:
+    """What `date("2020-03-31", "YMD")` stands for. Where Stata's is missing, this is an error."""
+    order, parts = mask.replace(" ", ""), re.findall(r"[0-9]+|[a-z]+", text.lower())
+    if sorted(order) == sorted("DMY"):
+        if len(parts) == 1:  # run together
+            pattern = "".join(r"(\d{4})" if letter == "Y" else r"(\d\d)" for letter in order)
+            parts = list(match.groups()) if (match := re.fullmatch(pattern, parts[0])) else []
+        if len(parts) == len(order):
+            with suppress(SpecificationError):
+                return literal("td", " ".join(parts[order.index(letter)] for letter in "DMY"))
+    raise SpecificationError(
+        f'date("{text}", "{mask}") is not a date. Give a year of four digits and a mask of Y, M '
+        'and D, as in date("2020-03-31", "YMD").'
+    )
 
 
 def counted(dates: np.ndarray, unit: int) -> np.ndarray:

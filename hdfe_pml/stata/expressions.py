@@ -102,6 +102,11 @@ def parse_expression(text: str, columns: Columns) -> Node:
     return tree
 
 
+def _date_node(function: str, value: float) -> Node:
+    """A constant that keeps its unit."""
+    return Node("call", function, (Node("constant", value),))
+
+
 class _Parser:
     def __init__(self, text: str, columns: Columns) -> None:
         self.text, self.columns = text, columns
@@ -131,7 +136,7 @@ class _Parser:
     def _operand(self, floor: int) -> Node:
         kind, text = self.tokens.pop()
         if kind == "date":
-            return Node("call", text[:2], (Node("constant", dates.literal(text[:2], text[3:-1])),))
+            return _date_node(text[:2], dates.literal(text[:2], text[3:-1]))
         if kind == "string":
             return Node("constant", text[1:-1])
         if kind == "number" or text == ".":
@@ -171,21 +176,36 @@ class _Parser:
         return Node("call", "level", (node, Node("constant", float(level[1]))))
 
     def _call(self, name: str) -> Node:
+        if name in ("date", "daily"):
+            return self._date(name)
         if name not in FUNCTIONS or name in dates.LITERALS:
             raise SpecificationError(
                 f"The function {name}() in {self.text!r} is not supported. Add its values to the "
                 f"data as a column, or use one of: {', '.join(sorted(FUNCTIONS))}."
             )
+        arguments = self._arguments()
+        if len(arguments) not in FUNCTIONS[name].counts:
+            raise SpecificationError(
+                f"{name}() in {self.text!r} has the wrong number of arguments. Check its commas."
+            )
+        return Node("call", name, arguments)
+
+    def _date(self, name: str) -> Node:
+        texts = [node.value if node.kind == "constant" else None for node in self._arguments()]
+        if [type(text) for text in texts] != [str, str]:
+            raise SpecificationError(
+                f'{name}() in {self.text!r} takes two quoted strings, as in date("2020-03-31", '
+                '"YMD"). Convert a column of text to dates in Python, and compare it as it is.'
+            )
+        return _date_node("td", dates.by_mask(*map(str, texts)))
+
+    def _arguments(self) -> tuple[Node, ...]:
         arguments: list[Node] = []
         while self.tokens[-1][1] == ("," if arguments else "("):
             self.tokens.pop()
             arguments.append(self.expression(0))
         self.expect(")")
-        if len(arguments) not in FUNCTIONS[name].counts:
-            raise SpecificationError(
-                f"{name}() in {self.text!r} has the wrong number of arguments. Check its commas."
-            )
-        return Node("call", name, tuple(arguments))
+        return tuple(arguments)
 
     def _unexpected(self, token: str) -> SpecificationError:
         remedy = {

@@ -111,10 +111,13 @@ def _statements(text: str) -> Iterator[str]:
 
 def _declared(
     text: str, unit: str | None, time: str, options: str | None
-) -> tuple[str | None, str, int]:
+) -> tuple[str | None, str, int] | None:
+    lacks_time = unit is None and re.search(r"\bxtset\s", text) is not None
+    if lacks_time and not options:
+        return None  # a unit alone allows no lags, and ppmlhdfe has no other use for it
     units = r"(?:daily|weekly|monthly|quarterly|halfyearly|yearly|generic)"
     match = re.fullmatch(rf"{units}?\s*(?:delta\((\d{{1,9}})\))?\s*{units}?", options or "")
-    if match is None or (unit is None and "xtset" in text):
+    if match is None or lacks_time:
         raise SpecificationError(
             f"{text!r} is not supported. Write xtset unit time, with at most delta()."
         )

@@ -121,10 +121,11 @@ def _take_weight(text: str) -> tuple[str, str | None, str | None]:
     if len(found) > 1:
         raise SpecificationError("The command has two weights. Give one.")
     brackets, parts = found[0]
-    for kind in ("FWeights", "PWeights", "FREQuency"):
+    for kind in ("FWeights", "PWeights", "FREQuency", "Weights"):
         if abbreviates(parts[1], kind):
             rest = f"{text[: brackets.start()]} {text[brackets.end() :]}"
-            return rest, f"{kind[0].lower()}weight", parts[2].strip()
+            # Without a type, Stata takes the command's default, which for ppmlhdfe is pweight.
+            return rest, "fweight" if kind[0] == "F" else "pweight", parts[2].strip()
     raise SpecificationError(
         f"The weight type {parts[1]!r} is not supported. Write [pw=...] for sampling weights or "
         "[fw=...] for counts of rows."

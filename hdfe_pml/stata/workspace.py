@@ -43,8 +43,8 @@ def load_variables(
     operated = [variable for variable in variables if variable.operator]
     if operated and panel is None:
         raise SpecificationError(
-            f"{operated[0].name} needs to know the time variable. In place of xtset, give panel "
-            'and time, as in panel="firm", time="year".'
+            f"{operated[0].name} needs to know the time variable. Put xtset firm year before the "
+            'command, or give panel and time, as in panel="firm", time="year".'
         )
     needed = [*(variable.column for variable in variables), *(panel.columns if panel else ())]
     names = table.names()

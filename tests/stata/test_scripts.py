@@ -45,6 +45,14 @@ def test_xtset(panel):
     panel["wave"] = 2 * panel.groupby("g").cumcount()
     expected = hp.ppmlhdfe("y L.x1", panel, panel="g", time="wave", delta=2)
     assert_same(hp.ppmlhdfe("xtset g wave, delta(2)\nppmlhdfe y L.x1", panel), expected)
+    assert_same(hp.ppmlhdfe("qui xtset g\nppmlhdfe y x1", panel), hp.ppml("y ~ x1", panel))
+
+
+@pytest.mark.parametrize("word", ["w", "weight"])
+def test_a_weight_without_a_type_is_a_sampling_weight(word, panel):
+    fit = hp.ppmlhdfe(f"y x1 [{word} = n], a(a)", panel)
+    assert_same(fit, hp.ppml("y ~ x1 | a", panel, weights="n", weight_type="probability"))
+    assert fit.e["wtype"] == "pweight"
 
 
 @pytest.mark.parametrize(
@@ -59,6 +67,11 @@ def test_xtset(panel):
         ("bysort c: ppmlhdfe y x1", "fit_many"),
         ("bootstrap, strata(c): ppmlhdfe y x1", r"strata\(c\)"),
         ("ppmlhdfe y x1 if t > td(31feb2020)", "not a date"),
+        ('ppmlhdfe y x1 if day > date("2020-03-31", "DMY")', "not a date"),
+        ('ppmlhdfe y x1 if day > date("3/31/20", "MDY")', "four digits"),
+        ('ppmlhdfe y x1 if day > date("2020-03", "YM")', "mask of Y, M and D"),
+        ('ppmlhdfe y x1 if date(text, "YMD") > 0', "two quoted strings"),
+        ("xtset g\nppmlhdfe y L.x1", "needs to know the time"),
         ("ppmlhdfe y x1 if day > 21000", "Compare them with td"),
         ('ppmlhdfe y x1 if regexm(text, "(")', "not valid"),
     ],
@@ -87,6 +100,12 @@ DAYS = pd.Series(pd.date_range("2019-11-20", periods=400))
 CONDITIONS = {
     "day >= td(29feb2020)": DAYS >= "2020-02-29",
     "inrange(day, mdy(1, 15, 2020), td(1-3-2020) + 30)": DAYS.between("2020-01-15", "2020-03-31"),
+    'day > date("2020-03-04", "YMD") & day <= date("July 1, 2020", "MDY")': DAYS.between(
+        "2020-03-05", "2020-07-01"
+    ),
+    'inrange(day, daily("01022020", "DMY"), date("4jul2020", "D M Y") - 1)': DAYS.between(
+        "2020-02-01", "2020-07-03"
+    ),
     "year(day) == 2020 & month(day) < 7": DAYS.between("2020-01-01", "2020-06-30"),
     "mofd(day) > tm(2020m3) & qofd(day) != tq(2020q3)": (DAYS >= "2020-04")
     & (DAYS.dt.quarter != 3),
