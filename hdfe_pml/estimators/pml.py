@@ -2,7 +2,7 @@
 
 from hdfe_pml.design.formula import within_markets
 from hdfe_pml.errors import SpecificationError, require_choice
-from hdfe_pml.estimators.arguments import sharing_arguments
+from hdfe_pml.estimators.arguments import explaining_keywords, sharing_arguments
 from hdfe_pml.estimators.shared import Request
 from hdfe_pml.fitting.gamma import Gamma
 from hdfe_pml.fitting.least_squares import Gaussian
@@ -13,6 +13,7 @@ from hdfe_pml.results.fit import Fit
 FAMILIES = {"poisson": Poisson(), "gamma": Gamma(), "gaussian": Gaussian()}
 
 
+@explaining_keywords
 def ppml(
     formula: str,
     data: object,

@@ -170,3 +170,19 @@ def test_summary_shows_the_numbers_and_escapes_names(panel):
     assert "clustered by a" in text
     assert "Nested within a cluster" in text
     assert ">&lt;b&gt;</td>" in fit.summary()._repr_html_()
+
+
+@pytest.mark.parametrize("estimator", [hp.ppml, hp.ols, hp.negbin, hp.ivppml, hp.fit_many])
+@pytest.mark.parametrize(
+    ("keyword", "remedy"),
+    [
+        ("se", 'vcov="hetero"'),
+        ("fixef.rm", "keep_singletons=True"),
+        ("nthreads", "hp.Solver"),
+        ("weight", "Did you mean weights="),
+        ("zzz", "It takes formula, data"),
+    ],
+)
+def test_an_unknown_keyword_gets_a_remedy(estimator, keyword, remedy, panel):
+    with pytest.raises(TypeError, match=f"no argument '{keyword}'.*{remedy}"):
+        estimator("y ~ x1 | a", panel, **{keyword: 1})
