@@ -20,12 +20,14 @@ from hdfe_pml.fitting.points import (
     evaluated,
     is_no_worse,
     moved,
+    reach,
 )
 from hdfe_pml.runtime.lanes import WIDTH
 from hdfe_pml.runtime.passes import each, total
 
 MANY_COLUMNS = 16  # in all, and for every two that are dense and so cost each step a full read
 MOST_STEPS = 24
+LONGEST = 8.0  # of a step, in any row's index
 WINDOW, SLOWEST = 4, 0.1  # so many steps may leave this share of the score
 
 
@@ -55,6 +57,9 @@ def quasi_newton_steps(problem: Problem, loss: Loss, point: Point, gram: Floats)
         last = inverse @ gradient, gradient
         slopes = scales * last[0]
         direction = Direction(slopes, each(_level_steps, levels, point.projection, slopes))
+        # The loss hardly sees a light dummy, which an outdated curvature can throw beyond recall.
+        if reach(problem, point, direction) > LONGEST:
+            break
         trial = evaluated(problem, loss, moved(point, direction))
         if not is_no_worse(trial, point):
             break

@@ -64,3 +64,19 @@ def test_gaussian_with_negative_curvature():
 
 def test_a_slow_spell_far_from_the_solution():
     assert our_fit(*random_model(1505)).convergence.iterations <= 24
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_many_dummies_of_very_different_sizes(seed):
+    random, rows = np.random.default_rng(seed), 2000
+    ids = {"a": 12, "b": 12, "t": 8, "g": 200}
+    frame = pd.DataFrame({name: random.integers(0, count, rows) for name, count in ids.items()})
+    frame["x"], frame["known"] = random.normal(size=rows), 2.5 * random.normal(size=rows)
+    index = 0.3 * frame["x"] + frame["known"] + 2.5 * random.normal(size=200)[frame["g"]]
+    for pair in ("at", "bt", "ab"):
+        index += 1.75 * random.normal(size=200)[frame.groupby(list(pair)).ngroup()]
+    frame["y"] = np.exp(index + random.normal(size=rows)) * (random.random(rows) < 0.9)
+    fit = hp.ppml("y ~ x + i(g) | a^t + b^t + a^b", frame, offset="known")
+    absorbed = hp.ppml("y ~ x | g + a^t + b^t + a^b", frame, offset="known")
+    np.testing.assert_allclose(fit.tidy().loc["x"], absorbed.tidy().loc["x"], rtol=1e-6)
+    assert fit.convergence.iterations <= 20
