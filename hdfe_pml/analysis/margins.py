@@ -17,6 +17,7 @@ from hdfe_pml.analysis.populations import constant_column, grid_of, populations_
 from hdfe_pml.arrays import Floats
 from hdfe_pml.design.formula import without_instruments
 from hdfe_pml.design.indicators import level_text
+from hdfe_pml.design.lags import is_difference_of, is_unlagged_function_of, synonyms
 from hdfe_pml.design.matrix import as_dense
 from hdfe_pml.design.tables import as_floats, holds_numbers
 from hdfe_pml.errors import HdfeError, SpecificationError, require_choice, unknown_name, warn
@@ -114,7 +115,11 @@ class _Rows:
         self.model, self.family = estimation.dataset.model, estimation.family
         regressors = without_instruments(self.model).regressors
         table = estimation.dataset.local_table("margins()").load(regressors.variables)
-        self.frame = table.take(joined(estimation.blocks.field("rows"))).reset_index(drop=True)
+        frame = table.take(joined(estimation.blocks.field("rows"))).reset_index(drop=True)
+        same = synonyms(frame, estimation.dataset.table.respelt) if self.model.panel else {}
+        self.copies = {name: other for name, other in same.items() if name != other}
+        originals = {self.copies.get(name, name): frame[name] for name in frame}
+        self.frame = pd.DataFrame({n: frame.get(n, c) for n, c in originals.items()}, copy=False)
         self.eta, self.sample = joined(estimation.eta()), self.frame
         self.actual = self._regressors(self.frame)
         self.moved = np.zeros((len(self.eta), len(estimation.positions)))  # from the fitted rows
@@ -142,7 +147,8 @@ class _Rows:
         known = list(self.frame.columns)
         if asked.kind == "mean":
             yield "mean", self._mean(0 * self.moved)
-        for name in (asked.variables or known) if asked.kind == "effect" else ():
+        named = [self.copies.get(str(name), name) for name in asked.variables]
+        for name in (named or known) if asked.kind == "effect" else ():
             if name not in known:
                 raise unknown_name("variable among the regressors", name, known)
             try:
@@ -151,6 +157,7 @@ class _Rows:
                 refusals.append(f"There is no marginal effect of {name!r}: {reason}.")
 
     def _regressors(self, frame: pd.DataFrame) -> Floats:
+        frame = frame.assign(**{twin: frame[name] for twin, name in self.copies.items()})
         columns = self.estimation.encoding.columns(frame, None)
         matrix = np.empty((len(frame), len(columns)), order="F")
         for position, column in enumerate(columns):
@@ -174,13 +181,19 @@ class _Rows:
                 )
 
     def _require_free(self, name: str) -> None:
-        if any(name in (*effect.ids, *effect.slopes) for effect in self.model.effects):
+        names = {name, *(n for n in self.model.columns if is_unlagged_function_of(n, name))}
+        if any(names & {*effect.ids, *effect.slopes} for effect in self.model.effects):
             raise _Undefined("it is also part of an absorbed effect")
-        if any(name in offset.variables for offset in self.model.offsets):
+        if any(names & set(offset.variables) for offset in self.model.offsets):
             raise _Undefined("it is also the offset or exposure")
+        if inside := sorted(names.intersection(self.frame) - {name}):
+            raise _Undefined(f"it is also inside {inside[0]!r}. Write that term without the lag")
+        if held := [other for other in self.frame if is_difference_of(other, name)]:
+            warn(f"As {name!r} changes, {held[0]!r} is held fixed, so other periods change too.")
 
     def _is_number(self, name: str) -> bool:
-        column, categories = self.sample[name], self.model.regressors.ids
+        column = self.sample[name]
+        categories = {self.copies.get(other, other) for other in self.model.regressors.ids}
         return holds_numbers(column) and column.dtype.kind != "b" and name not in categories
 
     def _effects_of(self, name: str) -> Iterator[tuple[str, _Terms]]:

@@ -1,7 +1,8 @@
 """fixest's `l(x, k)`, `f(x, k)` and `d(x, k)`, as columns that are made before rows are dropped."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,13 +34,54 @@ class _Lag(NamedTuple):
         return cls(name[0], Expression.parse(code), counts[0])
 
 
+def _is_lag(name: str) -> bool:
+    return name[:1] in LAGS and re.fullmatch(r"(?s).\(.*\)", name) is not None
+
+
+def _unwrapped(name: str) -> tuple[Expression, int]:
+    """What it lags, and by how much in all. Anything else lags itself by 0."""
+    with suppress(SpecificationError):  # a column of the data may have any name
+        if _is_lag(name):
+            letter, values, steps = _Lag.of(name)
+            if letter == "d":
+                return Expression.of_column(f"d({values.text}, {steps})"), 0
+            values, inner = _unwrapped(values.column) if values.column else (values, 0)
+            return values, inner + (steps if letter == "l" else -steps)
+    return Expression.of_column(name), 0
+
+
+def synonyms(names: Iterable[str], respelt: Mapping[str, str]) -> dict[str, str]:
+    """One name for all spellings of a variable: `x` for `l(x, 0)`, and `l(x)` for `l(x, 1)`."""
+    chosen: dict[tuple[str, int], str] = {}
+    found = {}
+    for name in names:
+        values, steps = _unwrapped(name)
+        is_plain = not steps and values.column is not None and not _is_lag(values.text)
+        key = respelt.get(values.text, values.text), steps
+        found[name] = chosen.setdefault(key, values.text if is_plain else name)
+    return found
+
+
+def is_unlagged_function_of(name: str, column: str) -> bool:
+    """As `l(x, 0)` and `l(log(x), 0)` are of x."""
+    values, steps = _unwrapped(name)
+    return not steps and column in values.variables
+
+
+def is_difference_of(name: str, column: str) -> bool:
+    """Whether it is spelt as one, as `d(log(x))` and Stata's `D.x` are."""
+    word = re.escape(column)
+    pattern = rf"(?s)(F\d*)?D\d*\.{word}|(f\()?d\(.*(?<![\w.]){word}(?![\w.(]).*"
+    return re.fullmatch(pattern, name) is not None
+
+
 def with_lags(table: Table, model: Model, names: list[str]) -> Table:
     """With those of the names that are lags."""
     known = table.names()
 
     def lags_in(names: Any, depth: int = 0) -> Iterator[tuple[str, _Lag]]:
         for name in names:
-            if name not in known and name[:1] in LAGS and re.fullmatch(r"(?s).\(.*\)", name):
+            if name not in known and _is_lag(name):
                 if depth > _DEEPEST:
                     raise SpecificationError(f"{name} is nested too deeply. Make it a column.")
                 lag = _Lag.of(name)

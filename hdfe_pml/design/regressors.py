@@ -40,6 +40,9 @@ if TYPE_CHECKING:
     from formulaic import ModelSpec
     from formulaic.parser.types import Term
 
+_FACTOR_OF = re.compile(
+    r"(?:C|(?:relevel\()?(?:as\.)?factor|relevel)\(`?([lfd]\([^()]*\)|[^`]*?)`?[,)]"
+)
 States = Mapping[Expression, dict[str, Any]]  # what transforms such as scale() have learnt
 
 
@@ -138,9 +141,7 @@ class FormulaRegressors:
         """Columns that stand alone in `C()` or `factor()`, or as factors in `i()`."""
         names = [name for term in self.terms if isinstance(term, Indicators) for name in term.ids]
         for factor in self.expressions:
-            if match := re.match(
-                r"(?:C|(?:relevel\()?(?:as\.)?factor|relevel)\(`?([^`]*?)`?[,)]", factor.text
-            ):
+            if match := _FACTOR_OF.match(factor.text):
                 names += [match[1]] * (match[1] in factor.variables)
         return names
 

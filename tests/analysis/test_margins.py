@@ -110,3 +110,50 @@ def test_refusals(panel, formula, options, message):
 def test_variables_without_an_effect_are_named(panel):
     with pytest.warns(hp.HdfeWarning, match="no marginal effect of 'c'"):
         assert list(hp.ppml("y ~ i(c, x1) | a + c", panel).margins().index) == ["x1"]
+
+
+@pytest.fixture
+def waves(panel):
+    frame = panel.assign(wave=panel.groupby("g").cumcount())
+    return frame.assign(earlier=frame.groupby("g")["x1"].shift())
+
+
+@pytest.mark.parametrize(
+    ("lagged", "plain"),
+    [
+        ("l(x1, 0:1) + I(x1^2)", "x1 + earlier + I(x1^2)"),
+        ("l(x1, 0:1) + f(x1, 0):u", "x1 + earlier + x1:u"),
+        ("l(x1, 0:1) + I(l(x1)^2) + f(x1, -1):u", "x1 + earlier + I(earlier^2) + earlier:u"),
+        ("l(l(x1), -1) + I(x1^2) + l(x1)", "x1 + I(x1^2) + earlier"),
+        ("l(x1, 0) * C(l(c, 0))", "x1 * C(c)"),
+    ],
+)
+def test_spellings_of_one_lag_are_one_variable(lagged, plain, waves):
+    fit = hp.ppml(f"y ~ {lagged} | a", waves, panel_id="g + wave")
+    expected = hp.ppml(f"y ~ {plain} | a", waves[fit.sample == "used"])
+    assert_allclose(fit.margins(), expected.margins(), rtol=1e-6)
+    typed = "l(x1, 0)" if "l(x1, 0" in lagged else "x1"
+    assert_allclose(fit.margins(typed), expected.margins("x1"), rtol=1e-6)
+    means = (each.margins(kind="mean", at={"x1": 1}) for each in (fit, expected))
+    assert_allclose(*means, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("terms", "reason"),
+    [("w + l(log(w), 0:1)", "also inside"), ("w + offset(log(l(w, 0)))", "also the offset")],
+)
+def test_a_variable_that_a_lag_of_zero_hides(terms, reason, waves):
+    with pytest.raises(hp.SpecificationError, match=reason):
+        hp.ppml(f"y ~ {terms} | a", waves, panel_id="g + wave").margins("w")
+
+
+def test_a_difference_is_held_fixed_with_a_warning(waves):
+    frame = waves.assign(change=waves["x1"] - waves["earlier"])
+    expected = hp.ppml("y ~ x1 + change + u | a", frame)
+    for fit in (
+        hp.ppml("y ~ x1 + d(x1) + u | a", frame, panel_id="g + wave"),
+        hp.ppmlhdfe("y x1 D.x1 u, a(a)", frame, panel="g", time="wave"),
+    ):
+        assert_allclose(fit.margins("u"), expected.margins("u"), rtol=1e-6)
+        with pytest.warns(hp.HdfeWarning, match="is held fixed"):
+            assert_allclose(fit.margins("x1"), expected.margins("x1"), rtol=1e-6)
