@@ -49,7 +49,8 @@ def staggered(
 ) -> None:
     """Estimate a treatment that units take up in different periods.
 
-    --time is required. Errors are clustered by unit unless told otherwise.
+    --time is required. Errors are clustered by unit unless told otherwise, as are the jackknife,
+    bias-reduced errors and the bootstrap.
 
     \b
     Examples:
@@ -61,6 +62,8 @@ def staggered(
         raise SpecificationError("staggered needs --time, the column of periods.")
     if by is None:
         refuse("without --by", scale=scale, pool=pool, skip_undefined=skip_undefined)
+    if variance.vcov in ("jackknife", "bias-reduced", "bootstrap") and not variance.cluster:
+        variance = replace(variance, cluster=[unit])
     is_serial = variance.vcov in ("newey-west", "driscoll-kraay")
     keywords = (
         model.keywords() | (variance if is_serial else replace(variance, time=None)).keywords()

@@ -335,7 +335,7 @@ class Fit(MaketablesPlugin):
             return self._rows.joint_degrees(matrix)
         warn(
             "Without the rows, a combination of these many coefficients takes the fewest degrees "
-            "of freedom of any in it. Its own may be far fewer: fit the model again for those."
+            "of freedom of any in it. Its own may differ widely: fit the model again for those."
         )
         return float(np.min(np.array(degrees.each)[matrix.any(axis=0)]))
 

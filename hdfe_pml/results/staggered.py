@@ -15,10 +15,10 @@ from hdfe_pml.arrays import Floats
 from hdfe_pml.errors import SpecificationError, in_words, require_choice, silenced, warn
 from hdfe_pml.results.fit import Fit, rows_of
 from hdfe_pml.results.hypotheses import HypothesisTest, printable
-from hdfe_pml.results.record import LINEAR, SEPARATED
+from hdfe_pml.results.record import LINEAR, SEPARATED, Record
 from hdfe_pml.results.report import coefficient_rows, summarise
 from hdfe_pml.results.summary import Summary
-from hdfe_pml.variance.covariance import NO_ERROR, Variance
+from hdfe_pml.variance.covariance import NO_ERROR, Degrees, Variance
 
 GROUPINGS = ("overall", "event", "cohort", "period")
 SCALES = {
@@ -27,6 +27,10 @@ SCALES = {
     "proportional": "changes in the total expected outcome, as shares of it without treatment",
 }
 VISIBLE = 1e-6  # as the probe for what is undetermined has it
+_UNCLUSTERED = (
+    "These errors take the rows of a unit as independent, and may be too small: use "
+    'cluster="{0}" or vcov=Jackknife("{0}").'
+)
 Pools = Sequence[tuple[int | None, int | None]] | None
 Groups = dict[Any, list[int]]
 
@@ -49,11 +53,30 @@ class StaggeredFit(Fit):
         """Its caveat is for the overall effect, since cells are many and each has few clusters."""
         if self._rows is None:
             return self._record.variance
+        if not self._rows.kind.ids:
+            unit = "^".join(self._record.staggered["unit"])
+            return self._record.variance._replace(caveat=_UNCLUSTERED.format(unit))
         from hdfe_pml.variance.effective import few_clusters_caveat
 
         counts = self._rows.effective_clusters(self._gradients(self._groups("overall", None)))
         caveat = few_clusters_caveat(["the overall effect"], counts, self._rows.kind)
         return self._record.variance._replace(caveat=caveat)
+
+    @cached_property
+    def _known_degrees(self) -> dict[tuple[int, ...], float]:
+        """By their cells, those of the usual averages, if finding them takes the rows."""
+        degrees = self._record.variance.degrees
+        if self._rows is None or degrees is None or degrees.products is not None:
+            stored = self._record.staggered.get("degrees", ()) if self._rows is None else ()
+            return {tuple(cells): math.nan if df is None else df for cells, df in stored}
+        groups = [group for by in GROUPINGS for group in self._groups(by, None).values()]
+        defined = {tuple(group): group for group in groups if not self._flaw(group)}
+        return dict(zip(defined, self._degrees_of_each(self._gradients(defined)).each, strict=True))
+
+    @cached_property
+    def _whole(self) -> Record:
+        staggered = {**self._record.staggered, "degrees": tuple(self._known_degrees.items())}
+        return replace(self._counted, variance=self._variance, staggered=staggered)
 
     def effective_clusters(self) -> pd.Series:
         """For each coefficient, how many equally informative clusters the sample is worth."""
@@ -279,8 +302,16 @@ class StaggeredFit(Fit):
 
             effects = CellEffects(rows_of(self, f"The {scale} scale"))
             return effects.in_levels(list(groups.values()), scale == "proportional")
-        degrees = variance.degrees and self._degrees_of_each(matrix)
+        degrees = variance.degrees and self._degrees_of_averages(groups, variance.degrees)
         return matrix @ self.coef().to_numpy(), variance.combined(matrix)._replace(degrees=degrees)
+
+    def _degrees_of_averages(self, groups: Groups, of_cells: Degrees) -> Degrees:
+        known, keys = self._known_degrees, list(map(tuple, groups.values()))
+        new = {key: list(key) for key in keys if key not in known}
+        known = known | dict(
+            zip(new, self._degrees_of_each(self._gradients(new)).each, strict=True)
+        )
+        return Degrees(tuple(known[key] for key in keys), of_cells.is_exact)
 
 
 def _named(cells: Sequence[Mapping[str, Any]]) -> str:

@@ -76,3 +76,5 @@ def test_staggered_prints_the_averages_asked_for(run, data):
     fit = hp.staggered("y ~ x1 | g + period", "data.csv", **timing)
     assert (status, out.strip()) == (0, str(fit.averages("event", pool=[(1, None)]).summary()))
     assert f"{fit.pretrend_test().statistic:.4f}" in err
+    _, out, _ = run("staggered", "data.csv", "y ~ x1 | g + period", *flags[:6], "--vcov=jackknife")
+    assert out.strip() == str(fit.with_vcov(hp.Jackknife("g")).summary())

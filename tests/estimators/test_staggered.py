@@ -294,3 +294,29 @@ def test_a_table_names_the_scale(data):
 def test_sunab_points_here(data):
     with pytest.raises(hp.SpecificationError, match="staggered"):
         hp.ppml("y ~ sunab(first, year) | id + year", data)
+
+
+def test_stored_averages_keep_their_degrees_of_freedom(data, tmp_path):
+    fit = fit_of(data, control="never", vcov=hp.Jackknife("id"))
+    fit.save(tmp_path / "fit.json")
+    for stored in (hp.load(tmp_path / "fit.json"), fit.without_data()):
+        assert str(stored.summary()) == str(fit.summary())
+        for by in ("overall", "event", "cohort", "period"):
+            pd.testing.assert_frame_equal(stored.aggregate(by), fit.aggregate(by))
+        with pytest.warns(hp.HdfeWarning, match="Without the rows"):
+            stored.aggregate("event", pool=[(1, 2)])
+    assert "df" not in pickle.loads(pickle.dumps(fit)).with_vcov(cluster="id").aggregate()
+
+
+def test_the_degrees_of_an_average_are_those_of_its_combination(data):
+    fit = fit_of(data, control="never", vcov=hp.Jackknife("id"))
+    _, event, gradients = by_hand(data, "never")
+    shares = gradients[(event >= 0).to_numpy()].mean(axis=0)
+    overall = fit.nlcom(lambda b: b @ shares)[[*COLUMNS, "df"]]
+    np.testing.assert_allclose(fit.without_data().aggregate()[[*COLUMNS, "df"]], overall, 1e-6)
+
+
+def test_errors_without_clusters_say_so(data):
+    fit = fit_of(data, vcov=hp.Jackknife())
+    assert "rows of a unit as independent" in " ".join(str(fit.summary()).split())
+    assert "independent" not in str(fit.with_vcov(hp.Jackknife("id")).summary())
