@@ -174,6 +174,7 @@ def test_structural_estimates_and_bootstrap_against_plain_methods(panel, method)
     [
         ("trade ~ border", "log of a column"),
         ("log(trade) ~ border | exporter", "place of any effects"),
+        ("log(trade) ~ border + offset(log(dist))", "takes no offset"),
         ("log(trade) ~ border + exporter", "'exporter' is a combination"),
         ("log(trade) ~ border + I(1 - border)", "is a combination"),
     ],

@@ -147,6 +147,10 @@ def structural_ols(
 
 
 def _flow_column(model: Model) -> str:
+    if model.offsets:
+        raise SpecificationError(
+            "structural_ols estimates every cost, and takes no offset(). Make it a regressor."
+        )
     flow = logged_column(model)
     if flow is None or model.effects or not model.wants_constant or not model.regressors.variables:
         raise SpecificationError(
