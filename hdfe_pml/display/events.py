@@ -48,13 +48,16 @@ def find_event(record: Record, wanted: str | None) -> Event:
 
 
 def _of_indicators(record: Record) -> Iterator[Event]:
-    """From names such as `year::1991:rta`."""
+    """From names such as `year::1991:rta` and `rta:year::1991`."""
     for factor, levels in record.levels.items():
         events: dict[str, dict[str, str | None]] = {}
         longest_first = "|".join(map(re.escape, sorted(levels, key=len, reverse=True)))
-        pattern = re.compile(rf"{re.escape(factor)}::({longest_first})(?::(.+))?", re.DOTALL)
+        pattern = re.compile(
+            rf"(?s)(?:((?:(?!::).)+):)?{re.escape(factor)}::({longest_first})(?::(.+))?"
+        )
         for match in filter(None, map(pattern.fullmatch, record.terms)):
-            events.setdefault(match[2] or "", dict.fromkeys(levels))[match[1]] = match[0]
+            variable = ":".join(filter(None, (match[1], match[3])))
+            events.setdefault(variable, dict.fromkeys(levels))[match[2]] = match[0]
         yield from (Event(factor, variable, periods) for variable, periods in events.items())
 
 

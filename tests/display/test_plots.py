@@ -61,6 +61,7 @@ def test_eventplot_marks_reference_omitted_and_separated_periods(data):
 def test_every_spelling_draws_the_same(data):
     expected = hp.eventplot(hp.ppml("y ~ x2 + i(d, x2, ref=0) | a", data))
     others = [hp.ppml("y ~ x2 + C(d):x2 | a", data), hp.ppmlhdfe("y x2 i.d#c.x2, a(a)", data)]
+    others.append(hp.ppml("y ~ x2 + x2:i(d, ref=0) | a", data))
     for ax in map(hp.eventplot, others):
         assert marked(ax)["reference"] == [0]
         np.testing.assert_allclose(ax.lines[1].get_xydata(), expected.lines[1].get_xydata(), 1e-6)
