@@ -152,7 +152,7 @@ class FittedRows:
         table = dataset.local_table(purpose) if new is None else Table.of(new)
         table = replace(table, respelt=dict(dataset.table.respelt))  # the notes have these
         return prediction.NewRows.of(
-            table, without_instruments(dataset.model), self.encoding, with_effects
+            table, without_instruments(dataset.model), self.encoding, with_effects, new is None
         )
 
     def predict_interval(

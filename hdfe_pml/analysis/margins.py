@@ -17,7 +17,7 @@ from hdfe_pml.analysis.populations import constant_column, grid_of, populations_
 from hdfe_pml.arrays import Floats
 from hdfe_pml.design.formula import without_instruments
 from hdfe_pml.design.indicators import level_text
-from hdfe_pml.design.lags import is_difference_of, is_unlagged_function_of, synonyms
+from hdfe_pml.design.lags import is_difference_of, shares_values, synonyms
 from hdfe_pml.design.matrix import as_dense
 from hdfe_pml.design.tables import as_floats, holds_numbers
 from hdfe_pml.errors import HdfeError, SpecificationError, require_choice, unknown_name, warn
@@ -181,13 +181,13 @@ class _Rows:
                 )
 
     def _require_free(self, name: str) -> None:
-        names = {name, *(n for n in self.model.columns if is_unlagged_function_of(n, name))}
+        names = {name, *(n for n in self.model.columns if shares_values(n, name))}
         if any(names & {*effect.ids, *effect.slopes} for effect in self.model.effects):
             raise _Undefined("it is also part of an absorbed effect")
         if any(names & set(offset.variables) for offset in self.model.offsets):
             raise _Undefined("it is also the offset or exposure")
         if inside := sorted(names.intersection(self.frame) - {name}):
-            raise _Undefined(f"it is also inside {inside[0]!r}. Write that term without the lag")
+            raise _Undefined(f"it moves with {inside[0]!r}. Put the lag inside, as in log(l(x))")
         if held := [other for other in self.frame if is_difference_of(other, name)]:
             warn(f"As {name!r} changes, {held[0]!r} is held fixed, so other periods change too.")
 

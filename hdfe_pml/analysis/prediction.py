@@ -84,14 +84,23 @@ class NewRows(NamedTuple):
     unseen: int  # rows left out for a category that the sample did not have
 
     @classmethod
-    def of(cls, table: Table, model: Model, encoding: Encoding, with_effects: bool) -> "NewRows":
+    def of(
+        cls,
+        table: Table,
+        model: Model,
+        encoding: Encoding,
+        with_effects: bool,
+        is_input: bool = False,
+    ) -> "NewRows":
         """The outcome, the weights and the clusters need not be there."""
+        for code in () if is_input else model.offsets:
+            code.require_row_by_row()
         effects = model.effects if with_effects else ()
         names = [n for effect in effects for n in (*effect.ids, *effect.slopes)]
         names += [] if model.regressors.expressions else model.regressors.variables
         needed = [*model.regressors.expressions, *model.offsets, *map(Expression.of_column, names)]
         names = list(dict.fromkeys(name for expression in needed for name in expression.variables))
-        table = with_lags(table, model, names)
+        table = with_lags(table, model, names)[0]
         whole = table.load(names, set(model.labels) & set(names), set(model.numbers) & set(names))
         missing = union(gaps_in(whole, needed, lambda name: missing_in(whole[name])).values())
         usable = np.ones(len(whole), bool) if missing is None else ~missing
@@ -103,9 +112,9 @@ class NewRows(NamedTuple):
         )
         offset = np.zeros(len(frame))
         if model.offset is not None:
-            offset = as_floats(model.role(model.offset).on_all_rows(frame), "offset")
+            offset = as_floats(model.role(model.offset).on_all_rows(whole), "offset")[usable]
         if model.exposure is not None:
-            exposure = as_floats(model.role(model.exposure).on_all_rows(frame), "exposure")
+            exposure = as_floats(model.role(model.exposure).on_all_rows(whole), "exposure")[usable]
             subject = f"The exposure {model.exposure!r}"
             Fault(subject, "zero or negative", "Correct or remove those rows.").refuse(
                 exposure <= 0

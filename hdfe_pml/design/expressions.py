@@ -33,6 +33,7 @@ _STATISTICS = {
     *("mean", "average", "std", "var", "sum", "min", "max", "median", "quantile", "percentile"),
     *("rank", "groupby", "count", "len", "ptp"),
 }
+_LEARNING = {"center", "scale", "standardize", "poly", "bs", "cc", "cr", "cs"}
 
 
 @dataclass(frozen=True)
@@ -164,12 +165,17 @@ class Expression:
         """Whether it asks for dummies."""
         return self.column is None and self.text.startswith(CATEGORICAL)
 
-    @property
-    def uses_other_rows(self) -> bool:
-        """Whether it takes a statistic of its rows, which other rows would not reproduce."""
+    def require_row_by_row(self, has_learnt: bool = False) -> None:
+        """Other rows would not reproduce a statistic, unless a transform has kept the fit's."""
         calls = [] if self.column else ast.walk(parse_code(self.text)[0])
         names = {name_of(node.func) for node in calls if isinstance(node, ast.Call)}
-        return bool(_STATISTICS & {name.removeprefix("nan") for name in names})
+        is_learning = not has_learnt and names & _LEARNING
+        if is_learning or _STATISTICS & {name.removeprefix("nan") for name in names}:
+            remedy = "Fit with center() or scale(), or make" if has_learnt else "Make"
+            raise SpecificationError(
+                f"{self.text!r} takes a statistic of the sample, so it cannot be evaluated on "
+                f"other rows. {remedy} it a column."
+            )
 
     def numbers(self, frame: pd.DataFrame) -> Floats:
         """The values, which must be one number for each row."""

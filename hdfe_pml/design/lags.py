@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,10 +63,10 @@ def synonyms(names: Iterable[str], respelt: Mapping[str, str]) -> dict[str, str]
     return found
 
 
-def is_unlagged_function_of(name: str, column: str) -> bool:
-    """As `l(x, 0)` and `l(log(x), 0)` are of x."""
-    values, steps = _unwrapped(name)
-    return not steps and column in values.variables
+def shares_values(first: str, second: str) -> bool:
+    """Whether both take one column at one lag, as `l(x)` and `l(log(x))`, or `x` and `l(x, 0)`."""
+    (one, steps), (other, other_steps) = _unwrapped(first), _unwrapped(second)
+    return steps == other_steps and not set(one.variables).isdisjoint(other.variables)
 
 
 def is_difference_of(name: str, column: str) -> bool:
@@ -75,8 +76,8 @@ def is_difference_of(name: str, column: str) -> bool:
     return re.fullmatch(pattern, name) is not None
 
 
-def with_lags(table: Table, model: Model, names: list[str]) -> Table:
-    """With those of the names that are lags."""
+def with_lags(table: Table, model: Model, names: list[str]) -> tuple[Table, Model]:
+    """With those of the names that are lags, and with a model that remembers their step."""
     known = table.names()
 
     def lags_in(names: Any, depth: int = 0) -> Iterator[tuple[str, _Lag]]:
@@ -89,15 +90,18 @@ def with_lags(table: Table, model: Model, names: list[str]) -> Table:
                 yield name, lag
 
     if not (lags := dict(lags_in(names))):
-        return table
+        return table, model
     if model.panel is None:
         raise SpecificationError(
             f'{next(iter(lags))} needs the unit and the time. Give them as in panel_id="id + year".'
         )
     needed = [name for lag in lags.values() for name in lag.values.variables if name not in lags]
     frame = table.load(list(dict.fromkeys([*model.panel.columns, *needed])), model.panel.ids)
-    calendar = Calendar(model.panel, frame)
+    calendar, is_new = Calendar(model.panel, frame), model.panel.fitted_times is not None
+    panel = model.panel if is_new else model.panel.fitted_on(frame)
     for name, (letter, values, count) in lags.items():
+        if is_new:
+            values.require_row_by_row()
         column = frame[values.column] if values.column else values.on_all_rows(frame)
         if calendar.delta > 2 and count and count % calendar.delta == 0:
             warn(
@@ -111,4 +115,5 @@ def with_lags(table: Table, model: Model, names: list[str]) -> Table:
                 *(as_floats(pd.Series(c, name=name), "term") for c in (column, earlier))
             )
         frame = frame.assign(**{name: earlier})
-    return Workspace(frame[list(lags)], respelt=table.respelt, origin=table)
+    workspace = Workspace(frame[list(lags)], respelt=table.respelt, origin=table)
+    return workspace, replace(model, panel=panel)

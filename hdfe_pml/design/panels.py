@@ -1,6 +1,6 @@
 """Lags, leads and differences, found by time and not by row order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -20,6 +20,7 @@ class Panel:
     ids: tuple[str, ...]
     time: str
     delta: int | None  # None for the longest step that the times keep to
+    fitted_times: pd.Series | None = field(default=None, compare=False)  # which fix the step
 
     @classmethod
     def of(cls, panel: str | list[str] | None, time: str | None, delta: object) -> "Panel | None":
@@ -42,13 +43,18 @@ class Panel:
         """The columns that place a row."""
         return (*self.ids, self.time)
 
+    def fitted_on(self, frame: pd.DataFrame) -> "Panel":
+        """So that lags among other rows count the steps of these."""
+        return replace(self, fitted_times=frame[self.time].drop_duplicates().dropna())
+
 
 class Calendar:
     """Finds the row of the same panel at another time."""
 
     def __init__(self, panel: Panel, frame: pd.DataFrame) -> None:
         self.panel, self.frame = panel, frame
-        times, units = _times(frame[panel.time]), np.zeros(len(frame), np.int64)
+        times, fitted = _on_one_scale(frame[panel.time], panel.fitted_times)
+        units = np.zeros(len(frame), np.int64)
         placed = ~np.isnan(times)
         for name in panel.ids:
             codes, distinct = pd.factorize(frame[name])
@@ -58,11 +64,15 @@ class Calendar:
         self.units, self.times = units[placed], times[placed]
         self.periods = pd.Index(np.unique(self.times))
         gaps = np.diff(self.periods)
-        self.delta = panel.delta or int(np.gcd.reduce(gaps.astype(np.int64))) or 1
+        steps = gaps if fitted is None else np.diff(fitted)
+        self.delta = panel.delta or int(np.gcd.reduce(steps.astype(np.int64))) or 1
         if (self.times % 1).any() or (gaps % self.delta).any():
+            remedy = (
+                "Recode them, or change delta" if fitted is None else "Keep to the fit's periods"
+            )
             raise DataError(
                 f"The times in {panel.time!r} must be whole numbers, a multiple of "
-                f"delta={self.delta} apart. Recode them, or change delta."
+                f"delta={self.delta} apart. {remedy}."
             )
         for note in coded_time_notes(self.periods.to_numpy(np.int64), panel.time):
             warn(note)
@@ -93,6 +103,24 @@ class Calendar:
         if column.dtype.kind in "iub":  # these cannot hold a gap
             column = column.convert_dtypes()
         return column.array.take(positions, allow_fill=True)
+
+
+def _on_one_scale(
+    column: pd.Series, fitted: pd.Series | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """These times and a fit's. Dates are counted in a unit that depends on which of them occur."""
+    if fitted is None:
+        return _times(column), None
+    own = _times(fitted)
+    if holds_numbers(column) and holds_numbers(fitted):
+        return _times(column), own
+    known, times = np.split(_times(pd.concat([fitted, column])), [len(own)])
+    if not np.array_equal(np.diff(known), np.diff(own)):
+        raise DataError(
+            f"{column.name!r} has times between those of the fit, so a lag would mean another "
+            "step. Keep to the fit's periods."
+        )
+    return times, own
 
 
 def _times(column: pd.Series) -> np.ndarray:

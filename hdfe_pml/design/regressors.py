@@ -224,11 +224,7 @@ class FormulaEncoding:
     def columns(self, frame: pd.DataFrame, rows: Integers | None) -> list[Column]:
         """Columns as long as the frame, valid on `rows`."""
         for expression in self.expressions:
-            if expression.uses_other_rows:
-                raise SpecificationError(
-                    f"{expression.text!r} takes a statistic of the sample, so it cannot be "
-                    "evaluated on other rows. Fit with center() or scale(), or make it a column."
-                )
+            expression.require_row_by_row(has_learnt=True)
         built: list[Column] = []
         if self.spec is not None:
             built = _model_matrix(self.spec, self.states, frame, rows)[1]

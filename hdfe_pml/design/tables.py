@@ -1,6 +1,7 @@
 """The tables that users hold, as pandas frames of just the columns needed."""
 
 import os
+import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -236,6 +237,11 @@ def require_columns(columns: Sequence[str], names: Sequence[Hashable]) -> None:
         count = names.count(name)
         if count == 0 and name in map(str, names):
             raise DataError(f"The column {name} is not named by a string. Rename it.")
+        if count == 0 and re.fullmatch(r"(?s)[lfd]\(.*\)", name):
+            raise SpecificationError(
+                f"{name} is a lag, lead or difference, which cannot be taken here. Add it to the "
+                "data as a column, and use that column in the fit too."
+            )
         if count == 0:
             raise unknown_name("column", name, map(str, names))
         if count > 1:

@@ -61,7 +61,7 @@ class Request(NamedTuple):
         settings = read_settings(given["keep_singletons"], given["separation"], given["solver"])
         if model.panel is not None:
             table.headers(model.panel.columns, model.panel.ids)
-        return cls(call, with_lags(table, model, model.columns), model, kind, settings)
+        return cls(call, *with_lags(table, model, model.columns), kind, settings)
 
     def for_least_squares(self) -> "Request":
         """Refuses the arguments that need a log link."""

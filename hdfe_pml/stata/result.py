@@ -73,7 +73,8 @@ class StataFit(Fit):
 
         if new is None or (isinstance(new, str) and new in PREDICTIONS):
             return new
-        return self._ran("predict()").specification.for_prediction(Table.of(new), with_effects)
+        specification, fitted, _ = self._ran("predict()")
+        return specification.for_prediction(Table.of(new), fitted, with_effects)
 
     @property
     def e(self) -> Mapping[str, object]:

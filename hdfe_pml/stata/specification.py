@@ -7,6 +7,7 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hdfe_pml.design.expressions import Expression
 from hdfe_pml.design.formula import checked_clusters
@@ -14,7 +15,7 @@ from hdfe_pml.design.model import Effect, Model, merge_effects
 from hdfe_pml.design.panels import Panel
 from hdfe_pml.design.subsets import STATA_SUBSET
 from hdfe_pml.design.tables import Table, Workspace, as_floats, case_notes, header_of
-from hdfe_pml.errors import SpecificationError
+from hdfe_pml.errors import SpecificationError, warn
 from hdfe_pml.stata.expressions import Node, parse_expression
 from hdfe_pml.stata.factors import FactorRegressors
 from hdfe_pml.stata.options import Options, parse_options
@@ -55,6 +56,7 @@ class Specification:
     weight: Node | None
     start: Variable | None
     panel: Panel | None
+    has_xtset: bool
     notes: tuple[str, ...]
 
     def for_fitting(self, table: Table) -> Workspace:
@@ -65,6 +67,7 @@ class Specification:
         frame = load_variables(table, self.variables.values(), self.panel, ids, numbers)
         if self.start is not None:
             as_floats(frame[self.start.name], "starting value")
+        self._warn_if_order_matters(frame)
         derived: dict[str, np.ndarray] = {}
         if model.weights is not None and self.weight and self.weight.kind != "variable":
             derived[model.weights] = numbers_of(self.weight, frame, "weight")
@@ -76,8 +79,18 @@ class Specification:
                 derived[STATA_SUBSET] &= numbers_of(self.condition, frame, "if condition") != 0
         return StataWorkspace(frame.assign(**derived), respelt=table.respelt, origin=table)
 
-    def for_prediction(self, table: Table, with_effects: bool) -> Workspace:
-        """The columns of the linear predictor, with lags taken among these rows."""
+    def _warn_if_order_matters(self, frame: pd.DataFrame) -> None:
+        nodes = (node for tree in (self.condition, self.weight) if tree for node in tree.walk())
+        if self.panel and self.has_xtset and (self.line.rows or any(n.kind == "_n" for n in nodes)):
+            columns = list(self.panel.columns)
+            if not pd.MultiIndex.from_frame(frame[columns].dropna()).is_monotonic_increasing:
+                warn(
+                    "'in' and _n count the rows as they are given, but Stata's xtset would sort "
+                    f"them first. For its sample, sort the data by {' and '.join(columns)}."
+                )
+
+    def for_prediction(self, table: Table, fitted: pd.DataFrame, with_effects: bool) -> Workspace:
+        """The columns of the linear predictor, with lags among these rows in the fit's steps."""
         model = self.model
         names = [*model.regressors.variables, *filter(None, (model.offset, model.exposure))]
         names += [name for e in model.effects if with_effects for name in (*e.ids, *e.slopes)]
@@ -89,6 +102,7 @@ class Specification:
                 f"The model has lags or leads, so new rows need {' and '.join(absent)} too, and "
                 "the rows of the neighbouring periods."
             )
+        panel = panel and panel.fitted_on(fitted)
         frame = load_variables(table, variables, panel, model.ids, model.numbers)
         return StataWorkspace(frame, origin=table)
 
@@ -170,6 +184,7 @@ def specify(
         weight=weight,
         start=start,
         panel=panel,
+        has_xtset=script.panel is not None,
         notes=(*case_notes(columns.respelt, columns.respelt), *regressors.notes, *options.notes),
     )
 

@@ -139,12 +139,17 @@ def test_spellings_of_one_lag_are_one_variable(lagged, plain, waves):
 
 
 @pytest.mark.parametrize(
-    ("terms", "reason"),
-    [("w + l(log(w), 0:1)", "also inside"), ("w + offset(log(l(w, 0)))", "also the offset")],
+    ("terms", "name", "reason"),
+    [
+        ("w + l(log(w), 0:1)", "w", "moves with"),
+        ("l(w) + l(w^2)", "l(w)", "moves with"),
+        ("w + offset(log(l(w, 0)))", "w", "also the offset"),
+        ("l(w, 1) + offset(log(l(w)))", "l(w, 1)", "also the offset"),
+    ],
 )
-def test_a_variable_that_a_lag_of_zero_hides(terms, reason, waves):
+def test_a_variable_that_a_lag_hides(terms, name, reason, waves):
     with pytest.raises(hp.SpecificationError, match=reason):
-        hp.ppml(f"y ~ {terms} | a", waves, panel_id="g + wave").margins("w")
+        hp.ppml(f"y ~ {terms} | a", waves, panel_id="g + wave").margins(name)
 
 
 def test_a_difference_is_held_fixed_with_a_warning(waves):

@@ -240,3 +240,47 @@ def test_a_function_of_r_alone_is_refused_with_what_works(typed, remedy, rows, f
     with pytest.raises(hp.SpecificationError, match=r"is not supported\. Write"):
         hp.ppml("y ~ x1", frame, subset=typed)
     assert hp.ppml("y ~ x1", frame, subset=remedy).nobs == rows(frame).sum()
+
+
+@pytest.mark.parametrize("as_time", [int, str, lambda year: pd.Timestamp(year, 1, 1)])
+@pytest.mark.parametrize("language", ["R", "Stata"])
+def test_new_rows_keep_the_step_of_the_fit(language, as_time, frame):
+    frame["year"] = 1000 + frame["year"] // 2
+    timed = frame.assign(year=frame["year"].map(as_time))
+    if language == "R":
+        fit = hp.ppml("y ~ l(x1) | a", timed, panel_id="id + year")
+    else:
+        fit = hp.ppmlhdfe("y L.x1, a(a)", timed, panel="id", time="year")
+    neighbours = frame["year"].isin([2003, 2004])
+    expected = fit.predict()[neighbours].where(frame["year"] == 2004)
+    pd.testing.assert_series_equal(fit.predict(timed[neighbours]), expected)
+    with pytest.raises(hp.DataError, match="missing in every row"):
+        fit.predict(timed[frame["year"].isin([2001, 2009])])
+
+
+@pytest.mark.parametrize("as_time", [int, lambda year: pd.Timestamp(year, 1, 1)])
+def test_new_rows_between_the_periods_of_the_fit(as_time, frame):
+    fit = hp.ppml("y ~ l(x1)", frame.assign(year=frame["year"].map(as_time)), panel_id="id + year")
+    with pytest.raises(hp.DataError, match="Keep to the fit's periods"):
+        fit.predict(frame.assign(year=(1000 + frame["year"] // 2).map(as_time)))
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("m", {"exposure": "w / w.sum()"}),
+        ("m + offset(center(u))", {}),
+        ("l(scale(x1))", {}),
+        ("l(x1 - x1.mean())", {}),
+    ],
+)
+def test_a_statistic_in_an_offset_or_a_lag_is_not_taken_of_new_rows(terms, options, frame):
+    fit = hp.ppml(f"y ~ {terms} | a", frame, panel_id="id + year", **options)
+    np.testing.assert_allclose(fit.predict_interval()["estimate"], fit.predict())
+    with pytest.raises(hp.SpecificationError, match="statistic of the sample"):
+        fit.predict(frame[frame["id"] < 20])
+
+
+def test_a_lag_where_none_can_be_taken(frame):
+    with pytest.raises(hp.SpecificationError, match="cannot be taken here"):
+        hp.check_separation("y ~ l(x1) | a", frame)

@@ -48,6 +48,15 @@ def test_xtset(panel):
     assert_same(hp.ppmlhdfe("qui xtset g\nppmlhdfe y x1", panel), hp.ppml("y ~ x1", panel))
 
 
+@pytest.mark.parametrize("rows", ["in 1/200", "if _n <= 200"])
+def test_xtset_warns_that_it_has_not_sorted(rows, panel):
+    panel["wave"] = panel.groupby("g").cumcount()
+    text, ordered = f"xtset g wave\nppmlhdfe y x1 {rows}", panel.sort_values(["g", "wave"])
+    assert_same(hp.ppmlhdfe(text, ordered), hp.ppml("y ~ x1", ordered[:200]))
+    with pytest.warns(hp.HdfeWarning, match="sort the data by g and wave"):
+        hp.ppmlhdfe(text, panel)
+
+
 @pytest.mark.parametrize("word", ["w", "weight"])
 def test_a_weight_without_a_type_is_a_sampling_weight(word, panel):
     fit = hp.ppmlhdfe(f"y x1 [{word} = n], a(a)", panel)
