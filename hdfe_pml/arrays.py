@@ -33,6 +33,25 @@ def smallest_pivot(gram: Floats) -> float:
     return float(np.diag(root).min(initial=1)) ** 2
 
 
+def scaled_inverse(gram: Floats) -> Floats:
+    """Through a unit diagonal, so that the columns' units cost no digits."""
+    scales = 1 / np.sqrt(np.diag(gram))
+    inverse = np.linalg.inv(gram * scales * scales[:, None])
+    return np.asarray(inverse * scales * scales[:, None])
+
+
+def scaled_solve(gram: Floats, right: Floats) -> Floats:
+    """The same for one right side."""
+    scales = 1 / np.sqrt(np.diag(gram))
+    return np.asarray(scales * np.linalg.solve(gram * scales * scales[:, None], scales * right))
+
+
+def symmetric_root(matrix: Floats) -> Floats:
+    """Of a semi-definite matrix. Unlike its eigenvectors, it is the same on every machine."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+
 def sums_by_code(rows: Floats, codes: Integers, size: int) -> Floats:
     """Add up the rows of a matrix that share a code."""
     sums = np.zeros((size, rows.shape[1]))

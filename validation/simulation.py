@@ -16,7 +16,7 @@ def repeated(one_sample: Callable[[int], pd.DataFrame], samples: int) -> pd.Data
         return pd.concat(pool.map(one_sample, range(samples), chunksize=10))
 
 
-def coverage_band(samples: int) -> tuple[float, float]:
-    """Three simulation errors on either side of the nominal share."""
+def coverage_band(samples: int, shortfall: float = 0.0) -> tuple[float, float]:
+    """Three simulation errors on either side of the nominal share, and any shortfall allowed."""
     noise = 3 * sqrt(NOMINAL * (1 - NOMINAL) / samples)
-    return round(NOMINAL - noise, 3), min(round(NOMINAL + noise, 3), 1)
+    return round(NOMINAL - shortfall - noise, 3), min(round(NOMINAL + noise, 3), 1)

@@ -140,7 +140,6 @@ class FittedRows:
     def predict(self, new: object, kind: str, variance: Variance) -> pd.Series:
         """On the input's rows, or on `new` ones."""
         require_choice("kind", kind, prediction.PREDICTIONS)
-        _refuse_kind_as_data(new)
         with_effects = kind not in ("xb", "stdp")
         if new is None and with_effects:
             return prediction.on_sample(self.estimation, kind, self._intercept)
@@ -161,7 +160,6 @@ class FittedRows:
         """With the fewest degrees of freedom of any slope, if tests use t."""
         require_choice("kind", kind, ("mu", "eta", "xbd"))
         require_level(level)
-        _refuse_kind_as_data(new)
         self.estimation.dataset.local_table("predict_interval()")
         with silenced("The prediction is NaN") if new is None else nullcontext():
             rows = self._new_rows(new, True, "predict_interval()")
@@ -260,8 +258,3 @@ class FittedRows:
             return restricted_scores(self.estimation, matrix[:, :width], targets, ids), "^".join(
                 ids
             )
-
-
-def _refuse_kind_as_data(new: object) -> None:
-    if isinstance(new, str) and new in prediction.PREDICTIONS:
-        raise SpecificationError(f"The first argument is new data. Write predict(kind={new!r}).")

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from hdfe_pml.arrays import Floats
+from hdfe_pml.arrays import Floats, symmetric_root
 from hdfe_pml.errors import SpecificationError
 
 BAND_DRAWS = 100_000
@@ -53,10 +53,7 @@ def simultaneous_limits(table: pd.DataFrame, covariance: Floats, level: float) -
     """
     has_error = table["std_error"].notna().to_numpy()
     errors = table["std_error"].to_numpy()[has_error]
-    values, vectors = np.linalg.eigh(
-        covariance[np.ix_(has_error, has_error)] / np.outer(errors, errors)
-    )
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    root = symmetric_root(covariance[np.ix_(has_error, has_error)] / np.outer(errors, errors))
     draws = np.random.default_rng(0).standard_normal((BAND_DRAWS, len(errors))) @ root
     largest = max(np.quantile(np.abs(draws).max(axis=1, initial=0), level), ndtri((1 + level) / 2))
     margins = table["std_error"] * (

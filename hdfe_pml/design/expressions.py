@@ -85,6 +85,10 @@ class Expression:
             return without_integers(frame[self.column])
         return self._run(*parse_code(self.text), frame, state)
 
+    def _parsed(self) -> tuple[ast.expr, dict[str, str]]:
+        """A column's name is not code, so its tree has nothing in it."""
+        return parse_code(self.text) if self.column is None else (ast.Constant(0), {})
+
     def _run(
         self,
         tree: ast.expr,
@@ -113,9 +117,7 @@ class Expression:
     @cached_property
     def needs(self) -> tuple[str, ...]:
         """The columns without which a row has no value, unlike those inside `ifelse` or `is.na`."""
-        if self.column is not None:
-            return self.variables
-        tree, quoted = parse_code(self.text)
+        tree, quoted = self._parsed()
         inside = {node for part in _lenient_parts(tree) for node in ast.walk(part)}
         if not inside:
             return self.variables
@@ -124,7 +126,7 @@ class Expression:
 
     def gaps(self, frame: pd.DataFrame) -> Mask | None:
         """The rows of any frame on which such a part has no value."""
-        tree, quoted = (ast.Constant(0), {}) if self.column else parse_code(self.text)
+        tree, quoted = self._parsed()
         if not _lenient_parts(tree) or not len(frame):
             return None
         inputs = formula_frame(frame, self.variables, None)
@@ -146,7 +148,7 @@ class Expression:
     @property
     def compared_with_text(self) -> list[str]:
         """Columns whose leading zeros a file's reader must keep."""
-        tree, quoted = (ast.Constant(0), {}) if self.column else parse_code(self.text)
+        tree, quoted = self._parsed()
         sides = [[n.left, *n.comparators] for n in ast.walk(tree) if isinstance(n, ast.Compare)]
         sides += [
             n.args
@@ -167,7 +169,7 @@ class Expression:
 
     def require_row_by_row(self, has_learnt: bool = False) -> None:
         """Other rows would not reproduce a statistic, unless a transform has kept the fit's."""
-        calls = [] if self.column else ast.walk(parse_code(self.text)[0])
+        calls = ast.walk(self._parsed()[0])
         names = {name_of(node.func) for node in calls if isinstance(node, ast.Call)}
         is_learning = not has_learnt and names & _LEARNING
         if is_learning or _STATISTICS & {name.removeprefix("nan") for name in names}:

@@ -170,6 +170,11 @@ def parse_ids(term: str, role: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for name in names if name is not None))
 
 
+def as_term(ids: Iterable[str]) -> str:
+    """The text from which `parse_ids` reads these columns, whatever their names."""
+    return "^".join(f"`{name}`" for name in ids)
+
+
 def within_markets(model: Model, market: object, total: str | None) -> Model:
     """The model for shares, which has an effect for each market."""
     if not isinstance(market, str):

@@ -12,7 +12,7 @@ import pandas as pd
 from hdfe_pml.design.expressions import Expression
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.panels import Calendar
-from hdfe_pml.design.r_syntax import LAGS
+from hdfe_pml.design.r_syntax import is_lag
 from hdfe_pml.design.syntax import lag_arguments
 from hdfe_pml.design.tables import Table, Workspace, as_floats
 from hdfe_pml.errors import SpecificationError, warn
@@ -35,14 +35,10 @@ class _Lag(NamedTuple):
         return cls(name[0], Expression.parse(code), counts[0])
 
 
-def _is_lag(name: str) -> bool:
-    return name[:1] in LAGS and re.fullmatch(r"(?s).\(.*\)", name) is not None
-
-
 def _unwrapped(name: str) -> tuple[Expression, int]:
     """What it lags, and by how much in all. Anything else lags itself by 0."""
     with suppress(SpecificationError):  # a column of the data may have any name
-        if _is_lag(name):
+        if is_lag(name):
             letter, values, steps = _Lag.of(name)
             if letter == "d":
                 return Expression.of_column(f"d({values.text}, {steps})"), 0
@@ -57,7 +53,7 @@ def synonyms(names: Iterable[str], respelt: Mapping[str, str]) -> dict[str, str]
     found = {}
     for name in names:
         values, steps = _unwrapped(name)
-        is_plain = not steps and values.column is not None and not _is_lag(values.text)
+        is_plain = not steps and values.column is not None and not is_lag(values.text)
         key = respelt.get(values.text, values.text), steps
         found[name] = chosen.setdefault(key, values.text if is_plain else name)
     return found
@@ -82,7 +78,7 @@ def with_lags(table: Table, model: Model, names: list[str]) -> tuple[Table, Mode
 
     def lags_in(names: Any, depth: int = 0) -> Iterator[tuple[str, _Lag]]:
         for name in names:
-            if name not in known and _is_lag(name):
+            if name not in known and is_lag(name):
                 if depth > _DEEPEST:
                     raise SpecificationError(f"{name} is nested too deeply. Make it a column.")
                 lag = _Lag.of(name)

@@ -8,6 +8,7 @@ from hdfe_pml.errors import SpecificationError
 
 LAGS = ("l", "f", "d")
 LONGEST_RANGE = 10_000
+QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""  # a name in backticks, or a string
 _WHOLE = r"\(\s*-?\d+\s*\)|\d+"
 _TOKEN = re.compile(
     r"""(?P<quoted>`[^`]*`)|(?P<string>'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|"""
@@ -117,10 +118,15 @@ def disambiguated(text: str, names: Sequence[Hashable]) -> str:
     return _TOKEN.sub(settled, text) if names else text
 
 
+def is_lag(text: str) -> bool:
+    """Whether it has the form of a lag, a lead or a difference."""
+    return text[:1] in LAGS and re.fullmatch(r"(?s).\(.*\)", text) is not None
+
+
 def call_end(text: str, start: int) -> int:
     """Just after the bracket that closes the first one from `start` on."""
     depth = 0
-    for match in re.finditer(r"""`[^`]*`|'[^']*'|"[^"]*"|[()]""", text[start:]):
+    for match in re.finditer(f"{QUOTED}|[()]", text[start:]):
         depth += {"(": 1, ")": -1}.get(match[0], 0)
         if depth == 0:
             return start + match.end()
@@ -130,7 +136,7 @@ def call_end(text: str, start: int) -> int:
 def standard_spacing(call: str) -> str:
     """So that `l(x,1)` and `l(x, 1)` are one term."""
     spaced = {",": ", ", "(": "(", ")": ")"}
-    pattern = r"""(`[^`]*`|'[^']*'|"[^"]*")|\s*([,)])\s*(?=[,)])|\s*(,)\s*|(\()\s*|\s*(\))|\s+"""
+    pattern = rf"({QUOTED})|\s*([,)])\s*(?=[,)])|\s*(,)\s*|(\()\s*|\s*(\))|\s+"
     return re.sub(pattern, lambda m: m[1] or spaced.get(m[0].strip(), " "), call.strip())
 
 

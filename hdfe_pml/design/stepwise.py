@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from itertools import accumulate, combinations, islice, product
 from typing import NamedTuple
 
+from hdfe_pml.design.r_syntax import QUOTED
 from hdfe_pml.design.syntax import split_outside_brackets
 from hdfe_pml.errors import SpecificationError
 
 MOST_MODELS = 1_024
 _STEPWISE = re.compile(r"(?s)(c?sw0?|mvsw|c)\s*\((.*)\)")
-ANY_STEPWISE = re.compile(r"(?<![\w.`])(c?sw0?|mvsw)\s*\(|^\s*c\s*\(")
+_ANY_STEPWISE = re.compile(r"(?<![\w.`])(c?sw0?|mvsw)\s*\(|^\s*c\s*\(")
 
 
 class Step(NamedTuple):
@@ -24,7 +25,7 @@ class Step(NamedTuple):
 
 def is_stepwise(formula: str) -> bool:
     """Whether it asks for several models."""
-    return bool(ANY_STEPWISE.search(re.sub(r"""`[^`]*`|'[^']*'|"[^"]*\"""", "``", formula)))
+    return bool(_ANY_STEPWISE.search(re.sub(QUOTED, "``", formula)))
 
 
 def expand(formula: str) -> list[Step]:

@@ -1,7 +1,6 @@
 """The tables that users hold, as pandas frames of just the columns needed."""
 
 import os
-import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +11,7 @@ import pandas as pd
 
 from hdfe_pml.arrays import Floats, Integers, Mask
 from hdfe_pml.design.memo import current_memo
+from hdfe_pml.design.r_syntax import is_lag
 from hdfe_pml.errors import DataError, SpecificationError, listed, plural, unknown_name, warn
 from hdfe_pml.reading import DataFile
 
@@ -237,7 +237,7 @@ def require_columns(columns: Sequence[str], names: Sequence[Hashable]) -> None:
         count = names.count(name)
         if count == 0 and name in map(str, names):
             raise DataError(f"The column {name} is not named by a string. Rename it.")
-        if count == 0 and re.fullmatch(r"(?s)[lfd]\(.*\)", name):
+        if count == 0 and is_lag(name):
             raise SpecificationError(
                 f"{name} is a lag, lead or difference, which cannot be taken here. Add it to the "
                 "data as a column, and use that column in the fit too."

@@ -13,7 +13,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Operator, OrderedSet, Term, Token
 
 from hdfe_pml.design.matrix import require_few_terms
-from hdfe_pml.design.r_syntax import LAGS
+from hdfe_pml.design.r_syntax import QUOTED, is_lag
 from hdfe_pml.design.syntax import (
     lag_arguments,
     split_outside_brackets,
@@ -71,7 +71,7 @@ def parse_terms(text: str) -> list[Term]:
 
 
 def _each_lag(call: str) -> str:
-    if call[:2] not in [f"{letter}(" for letter in LAGS]:
+    if not is_lag(call):
         return call
     code, counts = lag_arguments(call)
     require_few_terms(len(counts))
@@ -93,7 +93,7 @@ def _refuse_misleading(term: str) -> None:
             f"Among regressors, {term!r} is neither a power nor an interaction. Write I(x^2) "
             "for a square and a:b for an interaction."
         )
-    unquoted = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", term)
+    unquoted = re.sub(QUOTED, "", term)
     if re.search(r"(?<![\w.])\.(\.\w|\[)", unquoted):
         raise SpecificationError(f"{term!r} has one of fixest's macros. Build the text in Python.")
     for function, remedy in _NEAREST.items():

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from hdfe_pml.analysis.fitted import FittedRows
 from hdfe_pml.design.dataset import Dataset, FrameDataset
+from hdfe_pml.design.formula import as_term
 from hdfe_pml.design.joined import JoinedEncoding, JoinedRegressors
 from hdfe_pml.errors import SpecificationError, in_words, require_choice, warn
 from hdfe_pml.estimators.arguments import sharing_arguments
@@ -106,7 +107,7 @@ def _bootstrap(request: Request, is_default: bool) -> Bootstrap:
     if request.model.is_frequency_weighted:
         raise SpecificationError("The jackknife cannot halve frequency weights. Repeat the rows.")
     ids = panel.ids if not kind.units else kind.units[0]
-    term = "^".join(f"`{name}`" for name in ids)
+    term = as_term(ids)
     if isinstance(kind, Bootstrap):
         return replace(kind, cluster=term)
     if not is_default or len(kind.units) > 1:

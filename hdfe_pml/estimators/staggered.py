@@ -11,7 +11,7 @@ from hdfe_pml.arrays import Integers
 from hdfe_pml.design.cells import CellRegressors, determines
 from hdfe_pml.design.codes import Coder
 from hdfe_pml.design.cohorts import Rows, Timing, read_adoption
-from hdfe_pml.design.formula import parse_ids
+from hdfe_pml.design.formula import as_term, parse_ids
 from hdfe_pml.design.joined import JoinedEncoding, JoinedRegressors
 from hdfe_pml.design.regressors import FormulaRegressors
 from hdfe_pml.design.rows import count_left_out, read_rows
@@ -88,7 +88,7 @@ def staggered(
     require_choice("family", family, [*FAMILIES, "linear"])
     timing = _timing(request, unit, time, cohort, treatment, control, anticipation)
     if cluster is None and vcov is None:
-        request = request._replace(kind=Clustered("^".join(f"`{name}`" for name in timing.unit)))
+        request = request._replace(kind=Clustered(as_term(timing.unit)))
     if family == "linear":
         request = request.for_least_squares()
     request, design = _with_cells(request, timing, covariates)

@@ -13,7 +13,7 @@ from scipy.linalg import eigh
 from hdfe_pml.absorb.absorber import Absorber, Projection, Regression, residuals
 from hdfe_pml.absorb.blocks import NO_VALUES, Columns
 from hdfe_pml.absorb.moments import spread
-from hdfe_pml.arrays import Floats, Mask
+from hdfe_pml.arrays import Floats, Mask, scaled_solve
 from hdfe_pml.design.joined import JoinedEncoding
 from hdfe_pml.errors import ConvergenceError, DataError, in_words, plural
 from hdfe_pml.existence.pruning import PruningRules
@@ -241,9 +241,7 @@ class Instrumented:
         stage = self.first_stage(gram)
         jacobian, moments = stage.T @ gram[:count, :count] @ stage, gram[count, :count] @ stage
         scales, slopes = 1 / np.sqrt(np.diag(jacobian)), np.zeros(count)
-        slopes[: self.width] = scales * np.linalg.solve(
-            jacobian * scales * scales[:, None], scales * moments
-        )
+        slopes[: self.width] = scaled_solve(jacobian, moments)
         levels = each(combined_lanes, projection.coefficients, np.append(-slopes, 1))
         score = np.abs(scales * moments).max(initial=0) / np.sqrt(projection.mass)
         return Direction(slopes, levels), float(score)

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 
 from hdfe_pml.absorb.absorber import ROUNDING, Moments, Projection, Regression
 from hdfe_pml.absorb.blocks import Columns
-from hdfe_pml.arrays import Floats, reciprocal, smallest_pivot
+from hdfe_pml.arrays import Floats, reciprocal, scaled_solve, smallest_pivot
 from hdfe_pml.existence.proofs import PROBE_ERRORS
 from hdfe_pml.fitting.points import Direction, Point, Problem, State, Stuck
 from hdfe_pml.runtime.lanes import WIDTH, packed, unpacked
@@ -83,9 +83,7 @@ def newton_step(
 
 def regression_direction(projection: Projection, width: int) -> Direction:
     """The coefficients of the response, in the lane after the columns, on columns and levels."""
-    scales = 1 / np.sqrt(np.diag(projection.gram)[:width])
-    scaled = projection.gram[:width, :width] * scales * scales[:, None]
-    slopes = scales * np.linalg.solve(scaled, scales * projection.gram[width, :width])
+    slopes = scaled_solve(projection.gram[:width, :width], projection.gram[width, :width])
     return Direction(slopes, each(combined_lanes, projection.coefficients, np.append(-slopes, 1)))
 
 

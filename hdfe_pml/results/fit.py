@@ -390,6 +390,15 @@ class Fit(MaketablesPlugin):
         return rows.predict_interval(self._for_prediction(new), kind, level, self._record.variance)
 
     def _for_prediction(self, new: object, with_effects: bool = True) -> object:
+        from hdfe_pml.analysis.prediction import PREDICTIONS
+
+        if isinstance(new, str) and new in PREDICTIONS:
+            raise SpecificationError(
+                f"The first argument is new data. Write predict(kind={new!r})."
+            )
+        return None if new is None else self._new_table(new, with_effects)
+
+    def _new_table(self, new: object, with_effects: bool) -> object:
         return new
 
     def resid(self, kind: str = "response") -> pd.Series:

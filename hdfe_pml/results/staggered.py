@@ -65,10 +65,11 @@ class StaggeredFit(Fit):
     @cached_property
     def _known_degrees(self) -> dict[tuple[int, ...], float]:
         """By their cells, those of the usual averages, if finding them takes the rows."""
-        degrees = self._record.variance.degrees
-        if self._rows is None or degrees is None or degrees.products is not None:
-            stored = self._record.staggered.get("degrees", ()) if self._rows is None else ()
+        if self._rows is None:
+            stored = self._record.staggered.get("degrees", ())
             return {tuple(cells): math.nan if df is None else df for cells, df in stored}
+        if (degrees := self._record.variance.degrees) is None or degrees.products is not None:
+            return {}
         groups = [group for by in GROUPINGS for group in self._groups(by, None).values()]
         defined = {tuple(group): group for group in groups if not self._flaw(group)}
         return dict(zip(defined, self._degrees_of_each(self._gradients(defined)).each, strict=True))
@@ -182,14 +183,12 @@ class StaggeredFit(Fit):
             'For the effects in a staggered fit, use aggregate(scale="level").'
         )
 
-    def _for_prediction(self, new: object, with_effects: bool = True) -> object:
+    def _new_table(self, new: object, with_effects: bool) -> object:
         """Rows keep the timing of the fit, so another one must not pass in silence."""
-        from hdfe_pml.analysis.prediction import PREDICTIONS
         from hdfe_pml.design.dataset import index_of
         from hdfe_pml.design.tables import Table
 
-        if new is None or self._call is None or (isinstance(new, str) and new in PREDICTIONS):
-            return new
+        assert self._call is not None
         given, table = self._call.arguments, Table.of(new)
         column = given.get("cohort") or given["treatment"]
         if column in table.names():
@@ -296,12 +295,12 @@ class StaggeredFit(Fit):
         return Fit(record)
 
     def _estimates(self, groups: Groups, scale: str) -> tuple[Floats, Variance]:
-        variance, matrix = self._record.variance, self._gradients(groups)
         if scale != "log" and groups:
             from hdfe_pml.analysis.cell_effects import CellEffects
 
             effects = CellEffects(rows_of(self, f"The {scale} scale"))
             return effects.in_levels(list(groups.values()), scale == "proportional")
+        variance, matrix = self._record.variance, self._gradients(groups)
         degrees = variance.degrees and self._degrees_of_averages(groups, variance.degrees)
         return matrix @ self.coef().to_numpy(), variance.combined(matrix)._replace(degrees=degrees)
 

@@ -3,6 +3,7 @@
 import re
 from typing import NamedTuple
 
+from hdfe_pml.design.formula import as_term
 from hdfe_pml.errors import SpecificationError
 from hdfe_pml.stata.syntax import abbreviates, options_in, split_outside
 from hdfe_pml.stata.variables import Columns
@@ -60,4 +61,4 @@ class Resampling(NamedTuple):
         if len(clusters) > 1 and not self.cluster:
             raise SpecificationError("The bootstrap draws one kind of cluster. Give it cluster().")
         ids = self.cluster or next(iter(clusters), ())
-        return Bootstrap("^".join(f"`{name}`" for name in ids) or None, self.draws, self.seed)
+        return Bootstrap(as_term(ids) or None, self.draws, self.seed)

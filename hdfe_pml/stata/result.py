@@ -67,12 +67,8 @@ class StataFit(Fit):
             vcov, cluster = Clustered(cluster, Unchosen("stata")), None
         return super().with_vcov(vcov, cluster=cluster, convention=convention)
 
-    def _for_prediction(self, new: object, with_effects: bool = True) -> object:
+    def _new_table(self, new: object, with_effects: bool) -> object:
         """On new rows `if` and `in` do not apply, and lags come from them."""
-        from hdfe_pml.analysis.prediction import PREDICTIONS
-
-        if new is None or (isinstance(new, str) and new in PREDICTIONS):
-            return new
         specification, fitted, _ = self._ran("predict()")
         return specification.for_prediction(Table.of(new), fitted, with_effects)
 

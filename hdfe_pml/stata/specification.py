@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.design.expressions import Expression
-from hdfe_pml.design.formula import checked_clusters
+from hdfe_pml.design.formula import as_term, checked_clusters
 from hdfe_pml.design.model import Effect, Model, merge_effects
 from hdfe_pml.design.panels import Panel
 from hdfe_pml.design.subsets import STATA_SUBSET
@@ -125,7 +125,7 @@ def specify(
     absorbed, absorbed_terms = _absorbed(options, columns)
     cluster_terms = parse_terms(options.cluster or "", columns)
     clusters = _clusters(cluster_terms)
-    quoted = ["^".join(f"`{name}`" for name in ids) for ids in clusters]
+    quoted = [as_term(ids) for ids in clusters]
     kind: VarianceKind = Clustered(quoted, Unchosen("stata")) if clusters else Robust()
     if resampling is not None:
         kind, options = (

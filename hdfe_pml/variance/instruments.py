@@ -9,7 +9,7 @@ import pandas as pd
 
 from hdfe_pml.absorb.absorber import residuals
 from hdfe_pml.absorb.blocks import NO_VALUES, Columns
-from hdfe_pml.arrays import Floats, Integers
+from hdfe_pml.arrays import Floats, Integers, scaled_inverse
 from hdfe_pml.design.joined import JoinedEncoding
 from hdfe_pml.errors import ConvergenceError, DataError, SpecificationError
 from hdfe_pml.fitting.estimation import Estimation
@@ -79,7 +79,7 @@ class InstrumentScores(EstimationScores):
         design, (columns, gram, weights) = self.design, self._first_stage()
         inside, lines = np.flatnonzero(design.roles != ENDOGENOUS), []
         stage, excluded = design.first_stage(gram), design.roles[inside] == INSTRUMENT
-        inverse = _scaled_inverse(gram[np.ix_(inside, inside)])
+        inverse = scaled_inverse(gram[np.ix_(inside, inside)])
         loadings, count = columns[:, inside] @ inverse[:, excluded], int(excluded.sum())
         for at, name in zip(
             np.flatnonzero(design.roles == ENDOGENOUS), design.names(ENDOGENOUS), strict=True
@@ -133,7 +133,7 @@ class ControlScores(InstrumentScores):
         inside, states = np.flatnonzero(design.roles != ENDOGENOUS), estimation.optimum.point.states
         means, instruments = joined(states.field("weights")), columns[:, inside]
         errors, loadings = means * joined(states.field("response")), self.loadings()
-        inverse = _scaled_inverse(gram[np.ix_(inside, inside)])
+        inverse = scaled_inverse(gram[np.ix_(inside, inside)])
         through_slopes = instruments @ (
             inverse @ (instruments.T @ np.column_stack([loadings * means[:, None], errors]))
         )
@@ -150,11 +150,6 @@ class ControlScores(InstrumentScores):
                 weights * control
             )[:, None]
         return extra
-
-
-def _scaled_inverse(gram: Floats) -> Floats:
-    scales = np.outer(np.diag(gram), np.diag(gram)) ** -0.5
-    return np.asarray(np.linalg.inv(gram * scales) * scales)
 
 
 def _with_controls(design: Instrumented, near: Estimation) -> tuple[Estimation, Floats]:

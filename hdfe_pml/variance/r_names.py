@@ -4,7 +4,7 @@ import ast
 import re
 from typing import Any
 
-from hdfe_pml.design.formula import parse_ids
+from hdfe_pml.design.formula import as_term, parse_ids
 from hdfe_pml.design.model import Model
 from hdfe_pml.design.syntax import parse_code, split_outside_brackets
 from hdfe_pml.errors import SpecificationError
@@ -13,8 +13,8 @@ from hdfe_pml.variance.sandwich import ModelBased, Robust, VarianceKind
 from hdfe_pml.variance.serial import DriscollKraay, NeweyWest
 from hdfe_pml.variance.spatial import Conley
 
-_PLAIN = dict.fromkeys(("robust", "hetero", "white", "hc1"), Robust())
-_PLAIN_OR_MODEL = _PLAIN | dict.fromkeys(("model", "iid", "normal", "standard"), ModelBased())
+_PLAIN: dict[str, VarianceKind] = dict.fromkeys(("robust", "hetero", "white", "hc1"), Robust())
+_PLAIN |= dict.fromkeys(("model", "iid", "normal", "standard"), ModelBased())
 _WAYS = {"cluster": 1, "twoway": 2, "threeway": 3, "fourway": 4}
 _SERIAL = {"nw": True, "newey_west": True, "dk": False, "driscoll_kraay": False}  # within units
 _NEAREST = {"hc2": "BiasReduced()", "cr2": "BiasReduced(cluster)"}
@@ -42,7 +42,7 @@ def named_variance(text: str, model: Model | None) -> VarianceKind | None:
     if terms:
         return Clustered(terms) if name == "" or name in _WAYS else None
     if name not in _WAYS or model is None:
-        return _PLAIN_OR_MODEL.get(name)
+        return _PLAIN.get(name)
     ways = _WAYS[name]
     sources = [[effect.ids for effect in model.effects]]
     sources += [[model.panel.ids, (model.panel.time,)]] if model.panel else []
@@ -50,11 +50,7 @@ def named_variance(text: str, model: Model | None) -> VarianceKind | None:
     if len(guesses) != 1:
         cause = "could mean the effects or the panel" if guesses else "needs more effects"
         raise SpecificationError(f'vcov={text!r} {cause}. Name the clusters, as in "~id".')
-    return Clustered([_term(ids) for ids in guesses.popitem()[1]])
-
-
-def _term(ids: tuple[str, ...]) -> str:
-    return "^".join(f"`{name}`" for name in ids)
+    return Clustered([as_term(ids) for ids in guesses.popitem()[1]])
 
 
 def _arguments(text: str, brackets: str | None, *names: str) -> dict[str, object]:
@@ -78,7 +74,7 @@ def _serial(
     text: str, is_within: bool, lags: Any, terms: list[str], model: Model | None
 ) -> VarianceKind:
     if not terms and model is not None and model.panel is not None:
-        terms = [_term(model.panel.ids)] * is_within + [_term((model.panel.time,))]
+        terms = [as_term(model.panel.ids)] * is_within + [as_term((model.panel.time,))]
     if not 1 <= len(terms) <= 1 + is_within or len(parse_ids(terms[-1], "time")) > 1:
         example = "NW(2) ~ id + year" if is_within else "DK(2) ~ year"
         raise SpecificationError(

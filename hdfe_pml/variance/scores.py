@@ -22,7 +22,7 @@ from hdfe_pml.absorb.kernels import (
     weighted_gram,
 )
 from hdfe_pml.absorb.moments import spread
-from hdfe_pml.arrays import Floats, Integers, smallest_pivot, sums_by_code
+from hdfe_pml.arrays import Floats, Integers, scaled_inverse, smallest_pivot, sums_by_code
 from hdfe_pml.design.dataset import Tally
 from hdfe_pml.design.indicators import level_text
 from hdfe_pml.errors import DataError
@@ -260,11 +260,8 @@ class EstimationScores(Scores):
             to_reported @ np.append(optimum.point.slopes, level / mass)[: self._size]
         )
         self.slope_information = gram = optimum.projection.gram[:width, :width]
-        scales = 1 / np.sqrt(np.diag(gram))
         self.bread = np.eye(self._size) / mass
-        self.bread[:width, :width] = (
-            np.linalg.inv(gram * scales * scales[:, None]) * scales * scales[:, None]
-        )
+        self.bread[:width, :width] = scaled_inverse(gram)
         self.nuisance = nuisance_of(estimation, eta, self.bread[:width, :width])
         self.influence = to_reported @ self.bread
         self._clustered: dict[tuple[Ids, bool], tuple[Floats, int]] = {}

@@ -14,9 +14,9 @@ import pandas as pd
 
 import hdfe_pml as hp
 from validation.checks import Check, between, must_fail
+from validation.simulation import NOMINAL, coverage_band
 
 SLOPE = 0.3
-NOMINAL = 0.95
 SHORTFALL = 0.03  # allowed for finite samples, on top of three simulation errors
 Random = np.random.Generator
 Accepts = Callable[[hp.Fit], bool]
@@ -126,8 +126,7 @@ def simulate(name: str, samples: int | None = None) -> Iterator[Check]:
             fit = hp.ppml("y ~ x | effect", design.draw(random))
             for method, accepts in methods.items():
                 kept[method] += accepts(fit)
-    noise = 3 * np.sqrt(NOMINAL * (1 - NOMINAL) / samples)
-    low, high = round(NOMINAL - SHORTFALL - noise, 3), min(round(NOMINAL + noise, 3), 1)
+    low, high = coverage_band(samples, SHORTFALL)
     for method, count in kept.items():
         check = between(f"{method}, {samples} samples", low, high, count / samples)
         yield check if method in design.valid else must_fail(check)

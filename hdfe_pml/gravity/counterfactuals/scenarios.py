@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_pml.analysis.prediction import NewRows
-from hdfe_pml.arrays import Floats
+from hdfe_pml.arrays import Floats, symmetric_root
 from hdfe_pml.design.tables import Table
 from hdfe_pml.errors import DataError, SpecificationError, listed, silenced, unknown_name
 from hdfe_pml.gravity.tables.pairs import Pairs
@@ -69,8 +69,7 @@ class Scenario:
                 "The variance of the changed coefficients is undefined or negative, so there are "
                 "no intervals. Choose another with fit.with_vcov(...)."
             )
-        values, vectors = np.linalg.eigh(correlation)
-        root = scales[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        root = scales[:, None] * symmetric_root(correlation)
         random = np.random.default_rng(seed)
         noises = random.standard_normal((count, len(scales)))
         if self.degrees is not None:
