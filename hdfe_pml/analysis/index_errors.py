@@ -20,8 +20,9 @@ from hdfe_pml.variance.covariance import NO_ERROR
 from hdfe_pml.variance.leverage.hat import Hat, Solve, coefficients
 from hdfe_pml.variance.leverage.inverses import DenseInverse, IterativeInverse, panels_of
 from hdfe_pml.variance.leverage.kinds import BiasReduced, Jackknife
+from hdfe_pml.variance.partialled import partialled_columns
 from hdfe_pml.variance.sandwich import Robust, VarianceKind
-from hdfe_pml.variance.scores import DerivedScores, EstimationScores, partialled_columns
+from hdfe_pml.variance.scores import DerivedScores, EstimationScores
 
 MOST_WORK, BATCH_ENTRIES, LARGEST_PANEL = 2**33, 2**21, 4_000
 

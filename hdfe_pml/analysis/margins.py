@@ -25,7 +25,8 @@ from hdfe_pml.fitting.points import State
 from hdfe_pml.fitting.refitting import pulled_effects
 from hdfe_pml.runtime.lanes import WIDTH, unpacked
 from hdfe_pml.runtime.passes import each, joined, split_like, total
-from hdfe_pml.variance.scores import DerivedScores, EstimationScores, chunk_arguments, score_chunks
+from hdfe_pml.variance.partialled import chunk_arguments, score_chunks
+from hdfe_pml.variance.scores import DerivedScores, EstimationScores
 
 STEP = 1e-4  # relative; extrapolation leaves an error near its fourth power
 MOST_ENTRIES = 2**28

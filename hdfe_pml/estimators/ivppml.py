@@ -23,6 +23,7 @@ from hdfe_pml.variance.bootstrap import Bootstrap
 from hdfe_pml.variance.clustered import Clustered
 from hdfe_pml.variance.degrees import Structure
 from hdfe_pml.variance.instruments import ControlScores, InstrumentScores
+from hdfe_pml.variance.relations import is_nested
 from hdfe_pml.variance.split_panel import SPLITS, SplitPanel
 
 METHODS = {
@@ -163,7 +164,7 @@ def _corrected(fit: Fit, rows: FittedRows, kind: Bootstrap) -> Fit:
     assert isinstance(rows.scores, InstrumentScores)
     assert rows.model.panel is not None
     names, record, ids = rows.estimation.names, record_of(fit), rows.model.panel.ids
-    if not rows.scores.is_nested(ids, kind.ids):
+    if not is_nested(rows.scores, ids, kind.ids):
         raise SpecificationError(
             "The bootstrap must draw whole units. Cluster on them, or on more."
         )

@@ -22,8 +22,9 @@ from hdfe_pml.runtime.passes import each, total
 from hdfe_pml.variance.bootstrap import Bootstrap
 from hdfe_pml.variance.clustered import Clustered
 from hdfe_pml.variance.covariance import Ids
+from hdfe_pml.variance.partialled import score_chunks
 from hdfe_pml.variance.sandwich import Robust, VarianceKind
-from hdfe_pml.variance.scores import EstimationScores, score_chunks
+from hdfe_pml.variance.scores import EstimationScores
 
 FEW = 30
 

@@ -5,37 +5,34 @@ carries the result to the user's regressors and to the intercept as Stata define
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from hdfe_pml.absorb.blocks import Block, Columns
 from hdfe_pml.absorb.kernels import (
-    EVERY_PACK,
     add_packs_by_code,
     pack_batches,
-    residual_chunks,
     weighted_gram,
 )
 from hdfe_pml.absorb.moments import spread
 from hdfe_pml.arrays import Floats, Integers, scaled_inverse, smallest_pivot, sums_by_code
 from hdfe_pml.design.dataset import Tally
-from hdfe_pml.design.indicators import level_text
 from hdfe_pml.errors import DataError
 from hdfe_pml.existence.sample import unit_weights
 from hdfe_pml.fitting.estimation import Estimation
 from hdfe_pml.fitting.least_squares import Linear
 from hdfe_pml.fitting.points import State
 from hdfe_pml.fitting.refitting import refit, reweighted
-from hdfe_pml.runtime.lanes import WIDTH, pack_count, unpacked
+from hdfe_pml.runtime.lanes import WIDTH, pack_count
 from hdfe_pml.runtime.passes import Shards, each, joined, stream, total
 from hdfe_pml.variance.covariance import Diagnostic, Ids
 from hdfe_pml.variance.degrees import absorbed_rank, absorbed_table
 from hdfe_pml.variance.nuisance import Nuisance, nuisance_of
+from hdfe_pml.variance.partialled import Pull, chunk_arguments, score_chunks, with_constant
 
 
 class Scale(NamedTuple):
@@ -115,15 +112,6 @@ class Scores(ABC):
         present[joint] = True
         return (np.cumsum(present) - 1)[joint]
 
-    def country_codes(self, pair: Ids, purpose: str) -> tuple[Integers, Integers, pd.Index]:
-        """For each row's two sides, their places among one sorted set of labels."""
-        (first, ours), (second, theirs) = (self.row_labels(name, purpose) for name in pair)
-        labels = np.concatenate([ours.astype(object), theirs.astype(object)])
-        if len({isinstance(label, str) for label in labels}) > 1:  # 7 on one side, "7" on the other
-            labels = np.array(list(map(level_text, labels)), object)
-        codes, countries = pd.factorize(labels, sort=True)
-        return codes[first], codes[len(ours) + second], pd.Index(countries)
-
     def row_labels(self, name: str, purpose: str) -> tuple[Integers, np.ndarray]:
         """Each row's code in one column, and an array of the value that each code stands for."""
         codes = self.row_codes((name,), purpose)
@@ -131,23 +119,6 @@ class Scores(ABC):
         examples[codes] = joined(self.estimation.blocks.field("rows"))
         frame = self.estimation.dataset.local_table("A variance", [name]).source
         return codes, frame[name].take(examples).to_numpy(object)
-
-    def is_nested(self, inner: Ids, outer: Ids) -> bool:
-        """Whether rows that share the first ids share the second."""
-        both = tuple(dict.fromkeys(inner + outer))
-        return both == inner or bool(
-            self.row_codes(inner, "This").max() == self.row_codes(both, "This").max()
-        )
-
-    def is_same(self, first: Ids, second: Ids) -> bool:
-        """Whether two terms join the same rows, whatever their columns."""
-        return self.is_nested(first, second) and self.is_nested(second, first)
-
-    def absorbs_just(self, terms: Sequence[Ids]) -> bool:
-        """Whether the effects are intercepts for these terms, and nothing else."""
-        effects = self.estimation.dataset.model.effects
-        same = np.array([[not e.slopes and self.is_same(e.ids, t) for t in terms] for e in effects])
-        return bool(effects) and bool(same.any(axis=0).all() and same.any(axis=1).all())
 
     def _extra_information(self) -> Floats | int:
         return 0 if self.extra is None else self.extra.T @ (self.extra / self._copies())
@@ -289,7 +260,7 @@ class EstimationScores(Scores):
         blocks, nuisance = self.estimation.blocks, self.nuisance
         if nuisance is None:
             return *self.arguments, blocks.alongside([None] * len(blocks.parts))
-        return *self.arguments, each(_Pull, nuisance.errors, nuisance.shared)
+        return *self.arguments, each(Pull, nuisance.errors, nuisance.shared)
 
     def redrawn(self, weights: Floats) -> Floats:
         """The coefficients with other weights on the rows, some of which may be zero."""
@@ -337,7 +308,7 @@ class EstimationScores(Scores):
         return information + self._extra_information()
 
     def loadings(self) -> Floats:
-        return joined(each(_partialled, *self.arguments))[:, : self._size]
+        return with_constant(self.estimation)[:, : self._size]
 
     def repair_scales(self, program: str) -> Floats:
         """Stata scales regressors by their deviation. fixest has no constant beside effects."""
@@ -384,17 +355,6 @@ class DerivedScores(Scores):
         return information + self._extra_information()
 
 
-def partialled_columns(estimation: Estimation) -> Floats:
-    """The columns less their projection on the effects. As long as the data."""
-    return joined(each(_partialled, *chunk_arguments(estimation)))[:, : len(estimation.positions)]
-
-
-def chunk_arguments(estimation: Estimation) -> tuple[Shards[object], ...]:
-    """What a pass gives to `score_chunks`."""
-    optimum = estimation.optimum
-    return estimation.blocks, optimum.columns, optimum.point.states, optimum.projection.coefficients
-
-
 def _gram(sums: Floats) -> Floats:
     return weighted_gram(sums, np.ones(sums.shape[1]))
 
@@ -415,44 +375,12 @@ def _weighted_sums(
     return columns.sums(weights), float(weights.sum()), float(weights @ index)
 
 
-class _Pull(NamedTuple):
-    """A block's part of a `Nuisance`."""
-
-    errors: Floats
-    shared: Floats
-
-
-def score_chunks(
-    block: Block,
-    columns: Columns,
-    state: State,
-    projection: Floats,
-    pull: _Pull | None = None,
-    batch: slice = EVERY_PACK,
-) -> Iterator[tuple[slice, Floats, Floats]]:
-    """Rows, their packed partialled-out columns with a constant after them, and their residuals.
-
-    The product of the last two is the score. With a `pull`, the columns hold all of it.
-    """
-    for rows, work in residual_chunks(
-        block.effects, columns, state.weights, projection, batch=batch
-    ):
-        work[max(columns.width // WIDTH - batch.start, 0) :, :, columns.width % WIDTH] = 1
-        scores = state.weights[rows] * state.response[rows]
-        if pull is not None:
-            shared = np.pad(pull.shared, (0, WIDTH * len(projection) - len(pull.shared)))
-            work *= scores[:, None]
-            work -= shared.reshape(-1, 1, WIDTH)[batch] * pull.errors[rows, None]
-            scores = np.ones(len(scores))
-        yield rows, work, scores
-
-
 def _outer(
     block: Block,
     columns: Columns,
     state: State,
     projection: Floats,
-    pull: _Pull | None,
+    pull: Pull | None,
     frequency: bool,
 ) -> Floats:
     gram = np.zeros((WIDTH * len(projection),) * 2)
@@ -485,16 +413,9 @@ def _add_scores(
     columns: Columns,
     state: State,
     projection: Floats,
-    pull: _Pull | None,
+    pull: Pull | None,
 ) -> None:
     codes = codes.astype(np.int64, copy=False)
     for batch in pack_batches(block.effects, len(projection)):
         for rows, work, scores in score_chunks(block, columns, state, projection, pull, batch):
             add_packs_by_code(codes[rows], work, scores, sums[batch])
-
-
-def _partialled(block: Block, columns: Columns, state: State, projection: Floats) -> Floats:
-    result = np.empty((len(block), WIDTH * len(projection)))
-    for rows, work, _ in score_chunks(block, columns, state, projection):
-        result[rows] = unpacked(work)
-    return result

@@ -11,6 +11,7 @@ from hdfe_pml.design.panels import Panel
 from hdfe_pml.design.periods import count_periods
 from hdfe_pml.errors import ConvergenceError, DataError, SpecificationError
 from hdfe_pml.variance.instruments import InstrumentScores
+from hdfe_pml.variance.relations import absorbs_just, country_codes
 
 SPLITS = 10  # for the estimate. A bootstrap draw takes one
 _PURPOSE = "the split-panel jackknife"
@@ -26,7 +27,9 @@ class SplitPanel:
         sides: list[tuple[str, ...]] = [(name, *time) for name in panel.ids]
         schemes = {"units": [panel.ids, time]}
         schemes |= {"countries": sides, "pairs": [*sides, panel.ids]} if len(sides) == 2 else {}
-        scheme = next((name for name, terms in schemes.items() if scores.absorbs_just(terms)), None)
+        scheme = next(
+            (name for name, terms in schemes.items() if absorbs_just(scores, terms)), None
+        )
         if scheme is None:
             raise SpecificationError(
                 "The split-panel jackknife needs effects by unit and by period, or by "
@@ -46,7 +49,7 @@ class SplitPanel:
             self.sides = self._countries(panel)
 
     def _countries(self, panel: Panel) -> tuple[Integers, Integers]:
-        exporters, importers, _ = self.scores.country_codes(panel.ids, _PURPOSE)
+        exporters, importers, _ = country_codes(self.scores, panel.ids, _PURPOSE)
         if (exporters == importers).any():
             raise DataError(
                 "The split-panel jackknife does not hold with home sales, which two of its four "

@@ -15,7 +15,8 @@ from hdfe_pml.gravity.bias.panel import Panel
 from hdfe_pml.runtime.passes import each, joined, split_like
 from hdfe_pml.runtime.progress import report, showing_progress
 from hdfe_pml.variance.leverage.inverses import PIVOT
-from hdfe_pml.variance.scores import EstimationScores, partialled_columns
+from hdfe_pml.variance.partialled import partialled_columns
+from hdfe_pml.variance.scores import EstimationScores
 
 Splits = int | Sequence[Sequence[object]]
 

@@ -9,6 +9,7 @@ from hdfe_pml.analysis.fitted import FittedRows
 from hdfe_pml.arrays import Integers
 from hdfe_pml.errors import DataError, SpecificationError
 from hdfe_pml.variance.covariance import Ids
+from hdfe_pml.variance.relations import absorbs_just, country_codes, is_same
 from hdfe_pml.variance.sandwich import ModelBased, Robust
 
 _PURPOSE = "bias_correction()"
@@ -49,8 +50,8 @@ def read_panel(rows: FittedRows, exporter: str, importer: str, time: str | None)
             f"Several rows share one {', '.join(map(str, names))}. Give time= for a panel, and "
             "correct one sector at a time."
         )
-    has_pair_effects = scores.absorbs_just([*sides, pair])
-    if not has_pair_effects and not scores.absorbs_just(sides):
+    has_pair_effects = absorbs_just(scores, [*sides, pair])
+    if not has_pair_effects and not absorbs_just(scores, sides):
         wanted = " + ".join("^".join(side) for side in sides)
         raise SpecificationError(
             f"The correction needs the effects {wanted}, with or without {'^'.join(pair)}, and no "
@@ -58,13 +59,13 @@ def read_panel(rows: FittedRows, exporter: str, importer: str, time: str | None)
             "differ by direction."
         )
     if not isinstance(rows.kind, Robust | ModelBased) and not (
-        len(rows.kind.units) == 1 and scores.is_same(rows.kind.units[0], pair)
+        len(rows.kind.units) == 1 and is_same(scores, rows.kind.units[0], pair)
     ):
         raise SpecificationError(
             f"The corrected errors are clustered by directed pair, and the fit's are not. Use "
             f'with_vcov(cluster="{"^".join(pair)}") first.'
         )
-    exporters, importers, countries = scores.country_codes(pair, _PURPOSE)
+    exporters, importers, countries = country_codes(scores, pair, _PURPOSE)
     if min(len(np.unique(side)) for side in (exporters, importers)) < 3:
         raise DataError("The correction needs at least 3 exporters and 3 importers.")
     periods = scores.row_codes(period, _PURPOSE)

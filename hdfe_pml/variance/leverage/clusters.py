@@ -19,7 +19,7 @@ from hdfe_pml.variance.leverage.spectra import (
     sketched_inverse,
     spectra_of_inverse,
 )
-from hdfe_pml.variance.scores import partialled_columns
+from hdfe_pml.variance.partialled import partialled_columns
 
 BATCH_ENTRIES, BATCH_ROWS, BATCH_CLUSTERS, PROBES_AT_ONCE = 2**20, 2**17, 32, 16
 FLAT = 1e-8  # the least share of the expected curvature that a residual is scaled by
